@@ -1,0 +1,214 @@
+"""Posteriors with known answers. The tests use them too.
+
+The data and the references are read from the folder that STEINRAY_CASES names, by default ../shared/cases.
+The first seven are from posteriordb (Magnusson, Torgander, Bürkner, Zhang, Carpenter and Vehtari).
+"""
+
+import json
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.integrate import solve_ivp
+
+import steinray as sr
+
+FOLDER = Path(os.environ.get("STEINRAY_CASES", Path(__file__).resolve().parents[2] / "shared" / "cases"))
+
+
+def data(case: str) -> dict[str, Any]:
+    if (path := FOLDER / case / "data.json").exists():
+        return {key: np.array(value, float) for key, value in json.loads(path.read_text()).items()}
+    return {key: column.to_numpy() for key, column in pd.read_csv(FOLDER / case / "data.csv").items()}
+
+
+def _normal(x: Any, mean: Any, sd: Any) -> Any:
+    import jax.numpy as jnp
+
+    return jnp.sum(-(((x - mean) / sd) ** 2) / 2 - jnp.log(sd))
+
+
+def _student(x: Any, freedom: float, mean: float, scale: float) -> Any:
+    import jax.numpy as jnp
+
+    return -(freedom + 1) / 2 * jnp.log1p(((x - mean) / scale) ** 2 / freedom)
+
+
+def _regression(design: Any, y: Any, log_prior: Callable[[Any], Any]) -> Any:
+    def logp(p: Any) -> Any:
+        return _normal(y, design @ p["beta"], p["sigma"]) + log_prior(p)
+
+    return sr.from_jax(logp, {"beta": sr.Real(design.shape[1]), "sigma": sr.Positive()})
+
+
+def kidiq() -> Any:
+    d = data("kidiq")
+    design = np.c_[np.ones(len(d["mom_iq"])), d["mom_iq"]]
+    return _regression(design, d["kid_score"], lambda p: _student(p["sigma"], 1, 0, 2.5))
+
+
+def earnings() -> Any:
+    d = data("earnings")
+    design = np.c_[np.ones(len(d["earn"])), d["height"], d["male"], d["height"] * d["male"]]
+    return _regression(design, np.log(d["earn"]), lambda p: 0.0)
+
+
+def collinear() -> Any:
+    d = data("collinear")
+    return _regression(d["X"], d["y"], lambda p: _normal(p["beta"], 0, 10.0) + _normal(p["sigma"], 0, 10.0))
+
+
+def ar5() -> Any:
+    y = data("ar5")["y"]
+    lagged = np.column_stack([y[5 - k : -k] for k in range(1, 6)])
+
+    def logp(p: Any) -> Any:
+        prior = _normal(p["alpha"], 0, 10.0) + _normal(p["beta"], 0, 10.0) + _student(p["sigma"], 1, 0, 2.5)
+        return prior + _normal(y[5:], p["alpha"] + lagged @ p["beta"], p["sigma"])
+
+    return sr.from_jax(logp, {"alpha": sr.Real(), "beta": sr.Real(5), "sigma": sr.Positive()})
+
+
+def lynx_hare() -> Any:
+    import jax
+    import jax.numpy as jnp
+
+    d, per_year = data("lynx_hare"), 10
+    observed = np.log(np.vstack([d["y_init"], d["y"]]))
+
+    def logp(p: Any) -> Any:
+        a, b, c, e = p["theta"]
+
+        def rate(s: Any) -> Any:  # of the logarithms of the two populations
+            return jnp.array([a - b * jnp.exp(s[1]), e * jnp.exp(s[0]) - c])
+
+        def runge_kutta(s: Any, _: None) -> tuple[Any, Any]:
+            k1 = rate(s) / per_year
+            k2 = rate(s + k1 / 2) / per_year
+            k3 = rate(s + k2 / 2) / per_year
+            return s + (k1 + 2 * k2 + 2 * k3 + rate(s + k3) / per_year) / 6, s
+
+        start, log_sigma = jnp.log(p["z_init"]), jnp.log(p["sigma"])
+        path = jax.lax.scan(runge_kutta, start, length=per_year * len(d["ts"]) + 1)[1][::per_year]
+        prior = _normal(p["theta"], np.array([1, 0.05, 1, 0.05]), np.array([0.5, 0.05, 0.5, 0.05]))
+        prior += _normal(log_sigma, -1, 1.0) - log_sigma.sum() + _normal(start, np.log(10), 1.0) - start.sum()
+        return prior + _normal(observed, path, p["sigma"] * np.ones_like(observed))
+
+    return sr.from_jax(logp, {"theta": sr.Positive(4), "z_init": sr.Positive(2), "sigma": sr.Positive(2)})
+
+
+def eight_schools(*, centred: bool = False) -> Any:
+    d = data("eight_schools")
+
+    def logp(p: Any) -> Any:
+        theta = p["theta"] if centred else p["mu"] + p["tau"] * p["eta"]
+        schools = _normal(theta, p["mu"], p["tau"]) if centred else _normal(p["eta"], 0, 1.0)
+        return schools + _normal(d["y"], theta, d["sigma"]) + _normal(p["mu"], 0, 5.0) + _student(p["tau"], 1, 0, 5)
+
+    return sr.from_jax(logp, {"theta" if centred else "eta": sr.Real(8), "mu": sr.Real(), "tau": sr.Positive()})
+
+
+def diamonds() -> Any:
+    d = data("diamonds")
+    design = d["X"][:, 1:] - d["X"][:, 1:].mean(0)
+
+    def logp(p: Any) -> Any:
+        prior = _normal(p["b"], 0, 1.0) + _student(p["Intercept"], 3, 8, 10) + _student(p["sigma"], 3, 0, 10)
+        return prior + _normal(d["Y"], p["Intercept"] + design @ p["b"], p["sigma"])
+
+    return sr.from_jax(logp, {"b": sr.Real(24), "Intercept": sr.Real(), "sigma": sr.Positive()})
+
+
+def misra1a() -> Any:
+    d = data("misra1a")
+    prior = {"b1": "uniform(0, 10000)", "b2": "loguniform(1e-6, 0.1)", "sigma": "halfnormal(10)"}
+    return sr.InverseProblem(lambda p: p["b1"] * (1 - np.exp(-p["b2"] * d["x"])), d["y"], prior, "sigma")
+
+
+def thurber(*, digits: int | None = None) -> Any:
+    d = data("thurber")
+    powers = np.vander(d["x"], 4, increasing=True)
+
+    def forward(p: Any) -> Any:
+        y = powers @ [p["b1"], p["b2"], p["b3"], p["b4"]] / (powers @ [1, p["b5"], p["b6"], p["b7"]])
+        return y if digits is None else [float(f"{value:.{digits}g}") for value in y]
+
+    prior = {f"b{i}": f"normal(0, {sd})" for i, sd in enumerate([2000, 2000, 1000, 200, 2, 1, 0.2], 1)}
+    return sr.InverseProblem(forward, d["y"], prior | {"sigma": "halfnormal(100)"}, "sigma")
+
+
+def influenza_normal() -> Any:
+    d = data("influenza")
+
+    def forward(p: Any) -> Any:
+        def rates(_: float, y: Any) -> list[float]:
+            infections, recoveries = p["beta"] * y[0] * y[1] / 763, p["gamma"] * y[1]
+            return [-infections, infections - recoveries, recoveries]
+
+        return solve_ivp(rates, (0, d["day"][-1]), [762, 1, 0], t_eval=d["day"]).y[1]
+
+    prior = {"beta": "lognormal(0, 1)", "gamma": f"lognormal({np.log(0.5)}, 1)", "sigma": "halfnormal(50)"}
+    return sr.InverseProblem(forward, d["in_bed"], prior, "sigma")
+
+
+def theophylline(medians: tuple[float, ...] = (1, 0.1, 0.04), width: float = 1) -> Any:
+    d = data("theophylline")
+    dose, t, y = (d[key][d["Subject"] == 1] for key in ("Dose", "Time", "conc"))
+
+    def forward(p: Any) -> Any:
+        ka, ke = p["ka"], p["ke"]
+        return dose * ke * ka / (p["cl"] * (ka - ke)) * (np.exp(-ke * t) - np.exp(-ka * t))
+
+    prior = {name: f"lognormal({np.log(m)}, {width})" for name, m in zip(("ka", "ke", "cl"), medians, strict=True)}
+    return sr.InverseProblem(forward, y, prior | {"sigma": "halfnormal(2)"}, "sigma")
+
+
+def theophylline_two_modes() -> Any:
+    return theophylline((0.5, 0.3, 0.04), 2)
+
+
+CASES: dict[str, Callable[[], Any]] = {
+    build.__name__: build
+    for build in (
+        *(kidiq, earnings, collinear, ar5, lynx_hare, eight_schools, diamonds),
+        *(misra1a, thurber, influenza_normal, theophylline_two_modes, sr.examples.double_banana),
+    )
+}
+
+
+def banana_by_quadrature() -> tuple[Any, Any]:
+    """Grid points (k, 2), and their posterior weights."""
+    x = np.stack(np.meshgrid(*[np.linspace(-5, 5, 1500)] * 2), -1).reshape(-1, 2)
+    misfit = np.log((1 - x[:, 0]) ** 2 + 100 * (x[:, 1] - x[:, 0] ** 2) ** 2) - np.log(30)
+    weights = np.exp(-(x**2).sum(1) / 2 - (misfit / 0.3) ** 2 / 2)
+    return x, weights / weights.sum()
+
+
+def reference(case: str) -> dict[str, tuple[float, float]]:
+    """The mean and the sd for each label, with indices from 0."""
+    if case == "double_banana":
+        x, weights = banana_by_quadrature()
+        mean = weights @ x
+        return {f"x[{i}]": (mean[i], np.sqrt(weights @ (x[:, i] - mean[i]) ** 2)) for i in range(2)}
+    entries = json.loads((FOLDER / case / "reference.json").read_text())
+    return {
+        re.sub(r"\[(\d+)\]", lambda index: f"[{int(index[1]) - 1}]", label): (entry["mean"], entry["sd"])
+        for label, entry in entries.get("parameters", entries).items()
+        if isinstance(entry, dict)
+    }
+
+
+def errors(case: str, draws: dict[str, Any]) -> tuple[float, float]:
+    """The worst error of a mean, in reference sds, and the worst relative error of a sd. Accurate is both ≤ 0.1."""
+    if case == "eight_schools" and "theta" not in draws:
+        draws = draws | {"theta": draws["mu"][:, None] + draws["tau"][:, None] * draws["eta"]}
+    worst = np.zeros(2)
+    for label, (mean, sd) in reference(case).items():
+        name, _, index = label.rstrip("]").partition("[")
+        column = draws[name][:, int(index)] if index else draws[name]
+        worst = np.maximum(worst, [abs(column.mean() - mean) / sd, abs(column.std() / sd - 1)])
+    return float(worst[0]), float(worst[1])

@@ -1,0 +1,30 @@
+"""Checked Bayesian posteriors for slow models, by the Stein variational Newton method."""
+
+from steinray import examples
+from steinray._errors import ClusterError, InputError, ModelError, SteinrayError
+from steinray._models.autodiff import from_jax
+from steinray._models.constraints import Interval, Positive, Real
+from steinray._models.density import LogDensity
+from steinray._models.inverse import InverseProblem
+from steinray._models.priors import Gaussian
+from steinray._result import Result, load
+from steinray._sample import sample
+from steinray._version import __version__ as __version__
+
+__all__ = [
+    "ClusterError",
+    "Gaussian",
+    "InputError",
+    "Interval",
+    "InverseProblem",
+    "LogDensity",
+    "ModelError",
+    "Positive",
+    "Real",
+    "Result",
+    "SteinrayError",
+    "examples",
+    "from_jax",
+    "load",
+    "sample",
+]

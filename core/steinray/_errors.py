@@ -1,0 +1,58 @@
+"""The exception tree, and the phrases that errors share."""
+
+import difflib
+import traceback
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class SteinrayError(Exception):
+    """The base of every error that steinray raises."""
+
+
+class InputError(SteinrayError, ValueError):
+    """A setting, an argument or a file is not valid. `errors` holds a (field, message) pair for each fault."""
+
+    def __init__(self, message: str, *, errors: Sequence[tuple[str, str]] = ()) -> None:
+        super().__init__(message)
+        self.errors = list(errors)
+
+
+class ModelError(SteinrayError):
+    """The model cannot be loaded or sampled. `parameters` is the point at fault, and `traceback` the user's own."""
+
+    def __init__(self, message: str, *, parameters: dict[str, Any] | None = None, traceback: str | None = None) -> None:
+        super().__init__(message)
+        self.message = message
+        self.parameters = parameters
+        self.traceback = traceback
+
+    def __str__(self) -> str:
+        return f"{self.message}\n\n{self.traceback}" if self.traceback else self.message
+
+
+class ClusterError(SteinrayError):
+    """Ray cannot be started or reached, or cannot run the job."""
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The sentence that follows the report of an unknown name."""
+    known = list(known)
+    close = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.5)
+    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
+
+
+def user_traceback(error: BaseException) -> str:
+    """The traceback of `error` without the frames of steinray and of the import system."""
+    report = traceback.TracebackException.from_exception(error)
+    report.stack[:] = [frame for frame in report.stack if not frame.filename.startswith((_PACKAGE, "<frozen "))]
+    return "".join(report.format()).rstrip()
+
+
+def listing(names: Sequence[str], limit: int = 6) -> str:
+    """Names for a sentence, cut short when there are many."""
+    shown = ", ".join(names[:limit])
+    return shown if len(names) <= limit else f"{shown} and {len(names) - limit} more"

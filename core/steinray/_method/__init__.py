@@ -1,0 +1,1 @@
+"""Start, transport and verify. docs/method.md gives the equations."""

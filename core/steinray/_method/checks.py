@@ -1,0 +1,107 @@
+"""Mistakes in a model that can be caught before sampling it."""
+
+import numpy as np
+
+from steinray._errors import ModelError, listing
+from steinray._method.linalg import ScaledEigen
+from steinray._method.rounds import Rounds
+from steinray._models.base import Order, Points
+from steinray._types import Array
+
+_POINTS = 3
+_MOST_AXES = 200
+
+
+def nowhere_finite(rounds: Rounds, where: str, values: Array) -> ModelError:
+    """The error for a model that could not be evaluated at any of the points `values`."""
+    layout, tally = rounds.description.layout, rounds.spent.tally
+    failures = tally.broken_examples + tally.not_finite_examples
+    point, what, traceback = values[0], "the density or its derivatives are not finite", None
+    if failures:
+        point, what, traceback = failures[0].values, failures[0].what, failures[0].traceback
+    advice = "" if tally.broken else " Declare each parameter's bounds, or give starting particles with init=."
+    return ModelError(
+        f"The model is not finite at {where}. At {layout.describe(point)}, {what.rstrip('.')}.{advice}",
+        parameters=layout.plain(point),
+        traceback=traceback,
+    )
+
+
+def refuse_flat(rounds: Rounds, points: Points, hessians: Array) -> None:
+    """Raises if, at every point given, some direction has neither curvature nor slope."""
+    eigen = ScaledEigen.of(hessians)
+    slope = abs(eigen.project(points.gradient))
+    flat = (abs(eigen.values) < 1e-12) & (slope <= 1e-8 * slope.max(1, keepdims=True))
+    if flat.any(1).all():
+        labels = rounds.description.layout.labels
+        weight = abs(eigen.vectors[0][:, flat[0]]).max(1)
+        names = [labels[i] for i in np.flatnonzero(weight > 0.2 * weight.max())]
+        what = names[0] if len(names) == 1 else f"some combination of {listing(names, 12)}"
+        raise ModelError(
+            f"The density is flat along {what}, so the posterior is improper. "
+            "Add a prior, declare bounds with sr.Interval, or remove what the model does not use."
+        )
+
+
+def _differences(rounds: Rounds, points: Points, directions: Array, steps: Array) -> tuple[Array, Array]:
+    """Slopes and curvatures of U (sizes, points, axes) along `directions`, for `steps` of the same shape."""
+    shift = steps[..., None] * directions
+    x = points.x[:, None, :] + np.stack([shift, -shift])
+    up, down = rounds.points(x.reshape(-1, x.shape[-1]), Order.VALUE).energy.reshape(2, *steps.shape)
+    return (up - down) / (2 * steps), (up + down - 2 * points.energy[:, None]) / steps**2
+
+
+def _differs(measured: Array, given: Array, floor: Array) -> Array:
+    return np.asarray(abs(measured - given) > 0.05 * np.maximum(abs(measured), abs(given)) + floor)
+
+
+def _surely_wrong(measured: Array, given: Array, floor: Array) -> Array:
+    """Where three step sizes all disagree with `given`, and two neighbouring ones agree with each other."""
+    steady = (abs(np.diff(measured, axis=0)) < 0.1 * abs(measured[1] - given)).any(0)
+    return np.asarray(_differs(measured, given, floor).all(0) & steady)
+
+
+def check_derivatives(rounds: Rounds, points: Points, hessians: Array) -> None:
+    """Compares hand-written derivatives with central differences, at the best few points.
+
+    A noisy or kinked model must not be blamed. So a parameter is named only if its differences are steady across
+    step sizes, and disagree at most of the points.
+    """
+    description = rounds.description
+    if not (description.given_gradient or description.given_hessian):
+        return
+    usable = np.flatnonzero(points.smooth)
+    best = usable[np.argsort(points.energy[usable])[:_POINTS]]
+    points, hessians, d = points.take(best), hessians[best], description.dimension
+    axes = np.unique(np.linspace(0, d - 1, min(d, _MOST_AXES)).astype(int))
+    directions = (np.eye(d) if description.directions is None else description.directions)[axes]
+    directions = directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    slope, curve = points.gradient @ directions.T, np.einsum("ai,pia->pa", directions, hessians @ directions.T)
+    length = np.minimum(abs(curve) ** -0.5, np.maximum(1, abs(points.x @ directions.T)))
+    suspects = np.zeros(len(axes), bool)
+    first, second = _differences(rounds, points, directions, 3e-3 * length[None])
+    if description.given_gradient:
+        suspects |= _differs(first[0], slope, 1e-6 / length).mean(0) > 0.5
+    if description.given_hessian:
+        suspects |= _differs(second[0], curve, 1e-3 / length**2).mean(0) > 0.5
+    if not suspects.any():
+        return
+    slope, curve, length = slope[:, suspects], curve[:, suspects], length[:, suspects]
+    first, second = _differences(rounds, points, directions[suspects], np.multiply.outer([1e-4, 3e-3, 0.1], length))
+    comparisons = [
+        (description.given_gradient, "slope", first, slope, 1e-6 / length),
+        ("hessian" if description.given_hessian else None, "curvature", second, curve, 1e-3 / length**2),
+    ]
+    for name, quantity, measured, given, floor in comparisons:
+        wrong = _surely_wrong(measured, given, floor)
+        if name and len(guilty := np.flatnonzero(wrong.mean(0) > 0.5)):
+            layout, axis = description.layout, guilty[0]
+            at = wrong[:, axis].argmax()
+            names = [layout.labels[i] for i in axes[suspects][guilty]]
+            raise ModelError(
+                f"{name} disagrees with finite differences for {listing(names)}. At "
+                f"{layout.describe(points.values[at])}, the log posterior's {quantity} along {names[0]} (on the "
+                f"unconstrained scale) is {-measured[1, at, axis]:.6g}, but {name} implies {-given[at, axis]:.6g}. "
+                f"Correct it, or leave {name} out.",
+                parameters=layout.plain(points.values[at]),
+            )

@@ -1,0 +1,69 @@
+"""The checks that a window of draws must pass."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from steinray._method import diagnostics
+from steinray._method.diagnostics import by_parameter
+from steinray._settings import Settings
+from steinray._types import Array
+
+MOST_TAIL_INDEX = 0.7
+MOST_BROKEN = 0.01
+
+
+@dataclass(frozen=True)
+class Window:
+    """Consecutive states of all chains under one frozen kernel, and the model calls that they took."""
+
+    x: tuple[Array, ...] = ()  # each (n, d)
+    values: tuple[Array, ...] = ()
+    calls: int = 0
+    broken: int = 0
+    not_finite: int = 0
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """A window, with its diagnostics for each parameter."""
+
+    window: Window
+    rhat: Array
+    ess: Array  # the lesser of bulk and tail
+    sd_error: Array
+    tail_index: Array
+
+    @classmethod
+    def of(cls, window: Window) -> "Judgement":
+        """The sd is judged on the unconstrained scale: a lognormal-like parameter is well sampled all the same."""
+        x, values = np.array(window.x), np.array(window.values)
+        ess = np.minimum(by_parameter(diagnostics.ess_bulk, values), by_parameter(diagnostics.ess_tail, values))
+        spread = by_parameter(diagnostics.relative_sd_error, x), by_parameter(diagnostics.tail_index, x)
+        return cls(window, by_parameter(diagnostics.rhat, values), ess, *spread)
+
+    def faults(self, settings: Settings) -> dict[str, Array]:
+        """For each check, the parameters that fail it. NaN fails."""
+        passes = {
+            "rhat": self.rhat <= settings.max_rhat,
+            "ess": self.ess >= settings.min_ess,
+            "sd_error": self.sd_error <= settings.min_ess**-0.5,
+            "tail_index": self.tail_index <= MOST_TAIL_INDEX,
+        }
+        return {check: np.flatnonzero(~passed) for check, passed in passes.items() if not passed.all()}
+
+    @property
+    def too_broken(self) -> bool:
+        return self.window.broken > 0 and self.window.broken >= MOST_BROKEN * self.window.calls
+
+    def shortfall(self, settings: Settings) -> float:
+        """Roughly how many times longer the window must be to pass."""
+        needs = [
+            (self.rhat - 1) / (settings.max_rhat - 1),
+            settings.min_ess / self.ess,
+            self.sd_error**2 * settings.min_ess,
+        ]
+        return float(np.nan_to_num(np.max(needs), nan=1e9, posinf=1e9))

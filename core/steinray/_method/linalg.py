@@ -1,0 +1,79 @@
+"""Small dense linear algebra that several stages use."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from steinray._types import Array
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Inner products along the last axis."""
+    return np.asarray(np.einsum("...i,...i->...", a, b))
+
+
+def covariance(x: Array) -> Array:
+    centred = x - x.mean(0)
+    return np.asarray(centred.T @ centred / (len(x) - 1))
+
+
+def squared_distances(a: Array, b: Array) -> Array:
+    """(len(a), len(b)), by one matrix product. The points should be centred."""
+    distances = a @ (-2 * b.T)
+    distances += dot(a, a)[:, None]
+    distances += dot(b, b)
+    return np.asarray(np.maximum(distances, 0, out=distances))
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor. A matrix that is only semidefinite gets the least jitter that works, in its own units."""
+    matrix = np.nan_to_num(matrix, posinf=1e300, neginf=-1e300)
+    size = np.sqrt(abs(np.diag(matrix)))
+    size[size == 0] = 1
+    unit = matrix / size / size[:, None]
+    for jitter in (0, *np.logspace(-14, 2, 9)):
+        factor, failed = lapack.dpotrf(unit + jitter * np.eye(len(unit)), lower=True)
+        if not failed:
+            return np.ascontiguousarray(size[:, None] * factor)
+    return np.diag(size)
+
+
+def lower_inverse(factor: Array) -> Array:
+    return np.ascontiguousarray(lapack.dtrtri(factor, lower=True)[0])
+
+
+def spectral(matrix: Array, function: Callable[[Array], Array]) -> Array:
+    """`function` applied to the eigenvalues of a symmetric matrix."""
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray((vectors * function(values)) @ vectors.T)
+
+
+@dataclass(frozen=True)
+class ScaledEigen:
+    """H = S V diag(e) Vᵀ S for a stack of matrices, with S = √|diag H|. It does not depend on the units."""
+
+    size: Array  # (n, d)
+    values: Array  # (n, d), rising
+    vectors: Array  # (n, d, d)
+
+    @classmethod
+    def of(cls, matrices: Array) -> "ScaledEigen":
+        size = np.sqrt(abs(np.einsum("nii->ni", matrices)))
+        size[size == 0] = 1
+        unit = np.nan_to_num(matrices / size[:, :, None] / size[:, None, :]).clip(-1e100, 1e100)
+        return cls(size, *np.linalg.eigh(unit))
+
+    def project(self, gradient: Array) -> Array:
+        """Vᵀ S⁻¹ g."""
+        return np.asarray(((gradient / self.size)[:, None, :] @ self.vectors)[:, 0])
+
+    def expand(self, coefficients: Array) -> Array:
+        """S⁻¹ V c."""
+        return np.asarray((self.vectors @ coefficients[:, :, None])[:, :, 0] / self.size)
+
+    def absolute(self) -> Array:
+        """The matrices, with their eigenvalues made positive."""
+        basis = self.vectors * self.size[:, :, None]
+        return np.asarray((basis * np.maximum(abs(self.values), 1e-12)[:, None]) @ basis.swapaxes(1, 2))

@@ -1,0 +1,104 @@
+"""Proposals for the jumps: mixtures of Gaussians and Student-t laws."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln, logsumexp, softmax
+
+from steinray._method.linalg import cholesky, dot, lower_inverse, squared_distances
+from steinray._types import Array
+
+_FITTED_STATES = 4000
+
+
+@dataclass(frozen=True)
+class Components:
+    """K components in whitened coordinates. Component k draws centreₖ + spreadₖ ξ, and `roots` inverts `spreads`."""
+
+    weights: Array  # (K,)
+    centres: Array  # (K, d)
+    spreads: Array  # (K, d, d), triangular
+    roots: Array
+    freedom: Array  # (K,): the degrees of freedom of ξ; 0 for a Gaussian
+
+    def blend(self, other: "Components", share: float) -> "Components":
+        """These with weight `share`, and the others with the rest."""
+        rest = (np.concatenate([getattr(self, f), getattr(other, f)]) for f in ("centres", "spreads", "roots", "freedom"))
+        return Components(np.r_[share * self.weights, (1 - share) * other.weights], *rest)
+
+    def log_terms(self, z: Array) -> Array:
+        """(K, n): the logarithm of each component's weight times its density."""
+        (count, d), heavy = self.centres.shape, self.freedom > 0
+        square, group = np.empty((count, len(z))), max(1, 2**18 // z.size)
+        for part in (slice(start, start + group) for start in range(0, count, group)):
+            residual = (z - self.centres[part, None]) @ self.roots[part].swapaxes(1, 2)
+            square[part] = dot(residual, residual)
+        terms, nu = -(square + d * np.log(2 * np.pi)) / 2, self.freedom[heavy, None]
+        constant = gammaln((nu + d) / 2) - gammaln(nu / 2) - d / 2 * np.log(nu * np.pi)
+        terms[heavy] = constant - (nu + d) / 2 * np.log1p(square[heavy] / nu)
+        return np.asarray(terms + (np.log(self.weights) + np.log(np.einsum("kii->ki", self.roots)).sum(1))[:, None])
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """The law of x = mean + factor z, with z from `components`."""
+
+    mean: Array
+    factor: Array
+    inverse: Array
+    components: Components
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        parts = self.components
+        chosen = rng.choice(len(parts.weights), count, p=parts.weights)
+        z, nu = rng.standard_normal((count, len(self.mean))), parts.freedom[chosen]
+        z[nu > 0] *= np.sqrt(nu[nu > 0] / rng.chisquare(nu[nu > 0]))[:, None]
+        for k in np.unique(chosen):
+            z[chosen == k] = parts.centres[k] + z[chosen == k] @ parts.spreads[k].T
+        return np.asarray(self.mean + z @ self.factor.T)
+
+    def log_density(self, x: Array) -> Array:
+        terms = self.components.log_terms((x - self.mean) @ self.inverse.T)
+        return np.asarray(logsumexp(terms, 0) - np.log(np.diag(self.factor)).sum())
+
+
+def _wide(d: int) -> Components:
+    spread = np.sqrt(1.2) * np.eye(d)[None]
+    return Components(np.ones(1), np.zeros((1, d)), spread, spread / 1.2, np.full(1, 4.0))
+
+
+def _local(centres: Array, precisions: Array) -> Components:
+    count, d = centres.shape
+    lower = [cholesky(precision + np.eye(d) / 4) for precision in precisions]
+    roots, spreads = np.array([m.T for m in lower]), np.array([lower_inverse(m).T for m in lower])
+    return Components(np.full(count, 1 / count), centres, spreads, roots, np.zeros(count))
+
+
+def _fitted(z: Array) -> Components:
+    """Student-t components on the means and covariances that EM finds for a Gaussian mixture."""
+    size, d = z.shape
+    count = max(1, min(12, 100 // d))
+    share = np.eye(count)[squared_distances(z, z[:count]).argmin(1)].T + 1e-9
+    for _ in range(12 if count > 1 else 1):
+        mass = share.sum(1)
+        centres = share @ z / mass[:, None]
+        offsets = z - centres[:, None]
+        scatter = (offsets * share[:, :, None]).swapaxes(1, 2) @ offsets
+        # Each component leans on the pooled covariance, so that none collapses onto a few states.
+        spreads = np.array([cholesky(c) for c in (scatter + d * scatter.sum(0) / size) / (mass + d)[:, None, None]])
+        roots = np.array([lower_inverse(spread) for spread in spreads])
+        share = softmax(Components(mass / mass.sum(), centres, spreads, roots, np.zeros(count)).log_terms(z), 0) + 1e-9
+    return Components(mass / mass.sum(), centres, spreads, roots, np.full(count, 5.0))
+
+
+def proposal(
+    rng: np.random.Generator, mean: Array, covariance: Array, centres: Array, precisions: Array, past: Array | None
+) -> Mixture:
+    """Half Gaussians on `centres`, half one wide Student-t; and, taking 70%, a fit to the `past` states."""
+    factor = cholesky(covariance)
+    inverse = lower_inverse(factor)
+    components = _local((centres - mean) @ inverse.T, factor.T @ precisions @ factor).blend(_wide(len(mean)), 0.5)
+    if past is not None:
+        states = past[rng.choice(len(past), min(len(past), _FITTED_STATES), replace=False)]
+        components = _fitted((states - mean) @ inverse.T).blend(components, 0.7)
+    return Mixture(mean, factor, inverse, components)

@@ -1,0 +1,75 @@
+"""From a finished run to its result."""
+
+import numpy as np
+
+from steinray._method import verdict as words
+from steinray._method.judging import Judgement
+from steinray._method.state import State
+from steinray._method.verdict import Verdict
+from steinray._models.base import Description
+from steinray._result import Optimum, Result, Stats
+from steinray._settings import Settings
+from steinray._types import Array
+
+_BUDGETS = ("max_rounds", "max_model_calls", "max_seconds")
+
+
+def _reached(state: State) -> Array:
+    """The points in hand, when there is no window of draws."""
+    if state.latest is not None:
+        return state.latest
+    if state.search:
+        return np.asarray(state.search.points.values[np.isfinite(state.search.points.energy)])
+    return np.empty((0, len(state.labels)))
+
+
+def _verdict(state: State, settings: Settings, description: Description, judgement: Judgement | None) -> Verdict:
+    layout, tally, reason = description.layout, state.spent.tally, state.stop_reason
+    reasons = [words.budget_reason(settings, reason, state.stage)] if reason and reason in _BUDGETS else []
+    warnings = words.failure_warnings(tally, judgement, layout)
+    if judgement:
+        reasons += words.check_reasons(judgement, settings, layout, tally)
+        warnings += words.spread_warnings(judgement, settings, layout)
+        warnings += words.optimum_warnings(judgement, state.optima, layout)
+    if reason != "verified" and state.particles <= description.dimension:
+        (reasons if reasons else warnings).append(
+            f"{state.particles} particles cannot give the variance in {description.dimension} dimensions: their "
+            "spread is too small. Use more particles than dimensions."
+        )
+    if reason == "wall":
+        warnings.append(
+            "Transport stopped at a wall, where the density is not finite, so the particles may be far from the "
+            "posterior. Declare the bounds, or use verify=True."
+        )
+    return Verdict("verified" if reason == "verified" else "unverified" if reasons else "unchecked", reasons, warnings)
+
+
+def result_of(state: State, settings: Settings, description: Description) -> Result:
+    assert state.stop_reason
+    layout, chains = description.layout, state.chains
+    judgement = chains.best if chains else None
+    if judgement:
+        window = np.array(judgement.window.values)
+    elif chains and chains.epoch and chains.epoch.window:
+        window = np.array(chains.epoch.window.values)
+    else:
+        window = _reached(state)[:, None, :]  # not a chain, but laid out as one
+    with np.errstate(all="ignore"):
+        verdict = _verdict(state, settings, description, judgement)
+    tally, optima = state.spent.tally, state.optima
+    return Result(
+        draws=layout.split(window.swapaxes(0, 1).reshape(-1, layout.size)),
+        particles=layout.split(np.array(state.ensemble.points.values if state.ensemble else _reached(state))),
+        chains=window.shape[1],
+        verdict=verdict,
+        stats=Stats(
+            iterations=state.ensemble.iterations if state.ensemble else 0,
+            rounds=state.spent.rounds,
+            model_calls=tally.calls,
+            failed_calls=tally.failed,
+            seconds=state.seconds,
+            stop_reason=state.stop_reason,
+        ),
+        optima=[Optimum(layout.plain(optima.values[k]), float(optima.mass[k])) for k in np.argsort(-optima.mass)],
+        settings=settings.record() | {"particles": state.particles},
+    )

@@ -1,0 +1,44 @@
+"""Everything that a run needs in order to go on. It is data alone, so it can be written as a checkpoint."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
+
+from steinray._method.rounds import Spent
+from steinray._method.search import Optima, Search
+from steinray._method.transport import Ensemble
+from steinray._method.verify import Chains
+from steinray._types import Array
+
+Stage: TypeAlias = Literal["start", "transport", "verify"]
+
+
+@dataclass(frozen=True)
+class State:
+    labels: tuple[str, ...]  # of the parameters, so that a model which has since changed is noticed
+    particles: int
+    generator: dict[str, Any]
+    optima: Optima
+    spent: Spent = field(default_factory=Spent)
+    seconds: float = 0.0
+    scale: Array | None = None
+    search: Search | None = None
+    ensemble: Ensemble | None = None
+    chains: Chains | None = None
+    stop_reason: str | None = None
+
+    @property
+    def stage(self) -> Stage:
+        return "verify" if self.chains else "transport" if self.ensemble else "start"
+
+    @property
+    def iteration(self) -> int:
+        """Within the stage: Newton steps, transport iterations, or transitions."""
+        if self.chains:
+            return self.chains.transitions
+        return self.ensemble.iterations if self.ensemble else self.search.steps if self.search else 0
+
+    @property
+    def latest(self) -> Array | None:
+        """The ensemble on the user's scale, once there is one."""
+        holder = self.chains or self.ensemble
+        return holder.points.values if holder else None

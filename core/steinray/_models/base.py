@@ -1,0 +1,126 @@
+"""What every kind of model gives to the method."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from steinray._layout import Layout
+from steinray._models.calls import CallLog, Tally
+from steinray._types import Array
+
+
+class Order(IntEnum):
+    """How much to compute at a point."""
+
+    VALUE = 0
+    GRADIENT = 1
+    CURVATURE = 2
+
+
+@dataclass(frozen=True)
+class Description:
+    """All that the coordinator knows of a model. It holds data only."""
+
+    layout: Layout
+    has_prior: bool  # the unconstrained scale has a standard normal prior
+    exact_hessian: bool  # the curvature may be indefinite; Gauss-Newton curvature never is
+    calls_per_point: tuple[int, int, int]  # for each Order
+    vectorized: bool
+    given_gradient: str | None = None  # the name of a hand-written first derivative, to be checked
+    given_hessian: bool = False
+    directions: Array | None = None  # row i moves parameter i alone. None: the identity
+
+    @property
+    def dimension(self) -> int:
+        return self.layout.size
+
+
+@dataclass(frozen=True)
+class Points:
+    """Evaluated points. `energy` is U, and is +inf where the density is zero.
+
+    `smooth` is false where a derivative was not asked for, or is not finite. There the derivative is zero.
+    """
+
+    x: Array  # (n, d), unconstrained
+    values: Array  # (n, d), on the user's scale
+    energy: Array  # (n,)
+    gradient: Array  # (n, d)
+    smooth: Array  # (n,)
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def _arrays(self) -> tuple[Array, ...]:
+        return self.x, self.values, self.energy, self.gradient, self.smooth
+
+    def take(self, rows: Array) -> "Points":
+        return Points(*(array[rows] for array in self._arrays()))
+
+    def put(self, rows: Array, new: "Points") -> "Points":
+        """A copy in which `rows` hold the points of `new`."""
+        arrays = [array.copy() for array in self._arrays()]
+        for array, replacement in zip(arrays, new._arrays(), strict=True):
+            array[rows] = replacement
+        return Points(*arrays)
+
+    def accept(self, accepted: Array, trial: "Points") -> "Points":
+        return self.put(accepted, trial.take(accepted))
+
+    @staticmethod
+    def concatenate(parts: list["Points"]) -> "Points":
+        return Points(*map(np.concatenate, zip(*(part._arrays() for part in parts), strict=True)))
+
+    @staticmethod
+    def rejected(x: Array, values: Array) -> "Points":
+        return Points(x, values, np.full(len(x), np.inf), np.zeros_like(x), np.zeros(len(x), bool))
+
+
+class Target(ABC):
+    """A model, ready to be evaluated. It lives where the user's code runs.
+
+    A point's result must not depend on the other points of its batch, so that work can be handed out freely.
+    """
+
+    description: Description
+
+    @abstractmethod
+    def to_user(self, x: Array) -> Array:
+        """Unconstrained (n, d) to the user's scale."""
+
+    @abstractmethod
+    def from_user(self, values: Array) -> Array:
+        """The inverse of `to_user`. Not finite outside the support."""
+
+    @abstractmethod
+    def compute(
+        self, x: Array, values: Array, order: Order, scale: Array | None, log: CallLog
+    ) -> tuple[Array, Array | None, Array | None]:
+        """U (n,), then g (n, d) and the curvature (n, d, d) if `order` asks. Anything may be NaN.
+
+        `scale` is each coordinate's conditional sd, where it is known, to size finite differences.
+        """
+
+    def evaluate(self, x: Array, order: Order, scale: Array | None, log: CallLog) -> tuple[Points, Tally, Array | None]:
+        """`compute`, with whatever is not finite made harmless."""
+        with np.errstate(all="ignore"):
+            values = self.to_user(x)
+            energy, gradient, curvature = self.compute(x, values, order, scale, log)
+        energy = np.where(np.isfinite(energy), energy, np.inf)
+        if gradient is None:
+            return Points(x, values, energy, np.zeros_like(x), np.zeros(len(x), bool)), log.tally(), None
+        smooth = np.isfinite(energy) & np.isfinite(gradient).all(1)
+        if curvature is not None:
+            smooth &= np.isfinite(curvature).all((1, 2))
+            curvature[~smooth] = 0
+        gradient[~smooth] = 0
+        return Points(x, values, energy, gradient, smooth), log.tally(), curvature
+
+
+class Model(ABC):
+    """What users build and pass to `sample`. It is light, so that it can be sent to a worker."""
+
+    @abstractmethod
+    def _target(self) -> Target: ...

@@ -1,0 +1,129 @@
+"""Any log density, with or without its derivatives."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from steinray._models import differences
+from steinray._models.base import Description, Model, Order, Target
+from steinray._models.calls import Arguments, CallLog, UserFunction, require_callable
+from steinray._models.constraints import Parameters, Transform
+from steinray._types import Array
+
+
+class LogDensity(Model):
+    """A posterior given by `logp(p)`, up to a constant.
+
+    `parameters` is a dict of supports, and then `p` is a dict; or a dimension d, and then `p` is a vector.
+    `grad(p)` (d,) and `hessian(p)` (d, d) are those of `logp`, on the user's scale, flat, in the order of
+    declaration. Central differences stand in for one that is None. With `vectorized=True`, every argument and
+    result has a leading particle axis.
+    """
+
+    def __init__(
+        self,
+        logp: Callable[[Any], Any],
+        parameters: Parameters,
+        *,
+        grad: Callable[[Any], Any] | None = None,
+        hessian: Callable[[Any], Any] | None = None,
+        vectorized: bool = False,
+    ) -> None:
+        require_callable("logp", logp)
+        require_callable("grad", grad, optional=True)
+        require_callable("hessian", hessian, optional=True)
+        self._functions = logp, grad, hessian
+        self._parameters = parameters
+        self._vectorized = bool(vectorized)
+        Transform(parameters)  # so that a mistake shows where the model is written
+
+    def _target(self) -> Target:
+        transform = Transform(self._parameters)
+        arguments = Arguments(transform.layout, named=transform.named)
+        return DensityTarget(transform, arguments, *self._functions, vectorized=self._vectorized, hand_written=True)
+
+
+class DensityTarget(Target):
+    """U(x) = −logp(T(x)) − log |T′(x)|."""
+
+    def __init__(
+        self,
+        transform: Transform,
+        arguments: Arguments,
+        logp: Callable[[Any], Any],
+        grad: Callable[[Any], Any] | None,
+        hessian: Callable[[Any], Any] | None,
+        *,
+        vectorized: bool,
+        hand_written: bool,
+    ) -> None:
+        d = transform.layout.size
+        self._transform = transform
+        self._logp = UserFunction(logp, "logp", (), arguments, vectorized, counted=True)
+        derivative = replace(self._logp, counted=False)
+        self._grad = replace(derivative, function=grad, name="grad", shape=(d,)) if grad else None
+        self._hessian = replace(derivative, function=hessian, name="hessian", shape=(d, d)) if hessian else None
+        with_gradient = 1 if grad else 1 + 2 * d
+        self.description = Description(
+            transform.layout,
+            has_prior=False,
+            exact_hessian=True,
+            calls_per_point=(1, with_gradient, with_gradient if grad or hessian else 1 + d + d * d),
+            vectorized=vectorized,
+            given_gradient="grad" if grad and hand_written else None,
+            given_hessian=hessian is not None and hand_written,
+        )
+
+    def to_user(self, x: Array) -> Array:
+        return self._transform.to_user(x)
+
+    def from_user(self, values: Array) -> Array:
+        return self._transform.from_user(values)
+
+    def compute(
+        self, x: Array, values: Array, order: Order, scale: Array | None, log: CallLog
+    ) -> tuple[Array, Array | None, Array | None]:
+        energy = self._energy(x, log)
+        if order == Order.VALUE:
+            return energy, None, None
+        n, d = x.shape
+        gradient = np.zeros((n, d))
+        curvature = np.zeros((n, d, d)) if order == Order.CURVATURE else None
+        live = np.flatnonzero(np.isfinite(energy))
+        # In groups, since differences multiply the points by d.
+        for rows in np.array_split(live, 1 + len(live) * d * d // 2**22) if len(live) else ():
+            gradient[rows], hessian = self._derivatives(x[rows], energy[rows], curvature is not None, scale, log)
+            if curvature is not None:
+                curvature[rows] = hessian
+        return energy, gradient, curvature
+
+    def _energy(self, x: Array, log: CallLog) -> Array:
+        return np.asarray(-self._logp(self.to_user(x), log) - self._transform.log_jacobian(x))
+
+    def _gradient(self, x: Array, log: CallLog) -> Array:
+        assert self._grad
+        slopes = self._transform.slopes(x)
+        return np.asarray(-self._grad(self.to_user(x), log) * slopes.first - slopes.log_first)
+
+    def _derivatives(
+        self, x: Array, energy: Array, second: bool, scale: Array | None, log: CallLog
+    ) -> tuple[Array, Array | None]:
+        if self._grad:
+            gradient, hessian = self._gradient(x, log), None
+        else:
+            gradient, hessian = differences.from_values(
+                lambda at: self._energy(at, log), x, energy, scale, hessian=second and not self._hessian
+            )
+        if not second or hessian is not None:
+            return gradient, hessian
+        if not self._hessian:
+            return gradient, differences.from_gradients(lambda at: self._gradient(at, log), x, energy, gradient, scale)
+        slopes, given = self._transform.slopes(x), self._hessian(self.to_user(x), log)
+        hessian = given + given.swapaxes(1, 2)
+        hessian *= -slopes.first[:, :, None] / 2
+        hessian *= slopes.first[:, None, :]
+        diagonal = np.arange(x.shape[1])
+        hessian[:, diagonal, diagonal] += slopes.log_first * (gradient + slopes.log_first) - slopes.log_second
+        return gradient, hessian

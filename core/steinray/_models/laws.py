@@ -1,0 +1,173 @@
+"""One parameter's prior, as a map θ = Q(Φ(z)) from a standard normal z."""
+
+import math
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import erf, erfinv, log_ndtr, ndtr, ndtri, ndtri_exp
+
+from steinray._errors import InputError, suggestion
+from steinray._types import Array
+
+_LOG_ROOT_TAU = math.log(2 * math.pi) / 2
+
+
+def _normal_density(z: Array) -> Array:
+    return np.asarray(np.exp(-z * z / 2 - _LOG_ROOT_TAU))
+
+
+class Law(ABC):
+    """Arrays are (n, *shape). Each tail is reached from its own side, since Φ(8.3) rounds to 1."""
+
+    shape: tuple[int, ...]
+
+    @abstractmethod
+    def to_user(self, z: Array) -> Array: ...
+
+    @abstractmethod
+    def from_user(self, values: Array) -> Array: ...
+
+    @abstractmethod
+    def slope(self, z: Array, values: Array) -> Array:
+        """dθ/dz."""
+
+    def lowest(self) -> Array:
+        """The lower end of the support."""
+        with np.errstate(all="ignore"):
+            return self.to_user(np.full((1, *self.shape), -np.inf))
+
+
+@dataclass(frozen=True)
+class _Family:
+    """A standard form t(z), its inverse z(t), and dt/dz as a function of z and t."""
+
+    forward: Callable[[Array], Array]
+    inverse: Callable[[Array], Array]
+    slope: Callable[[Array, Array], Array]
+
+
+_NORMAL = _Family(lambda z: z, lambda t: t, lambda z, t: np.ones_like(z))
+_UNIFORM = _Family(ndtr, ndtri, lambda z, t: _normal_density(z))
+_EXPONENTIAL = _Family(
+    lambda z: -log_ndtr(-z), lambda t: -ndtri_exp(-t), lambda z, t: np.exp(t - z * z / 2 - _LOG_ROOT_TAU)
+)
+_HALF_NORMAL = _Family(
+    lambda z: np.where(z < 0, math.sqrt(2) * erfinv(ndtr(z)), -ndtri_exp(log_ndtr(-z) - math.log(2))),
+    lambda t: np.where(t < 1, ndtri(erf(t / math.sqrt(2))), -ndtri_exp(log_ndtr(-t) + math.log(2))),
+    lambda z, t: np.exp((t * t - z * z) / 2) / 2,
+)
+
+
+class _ClosedForm(Law):
+    """θ = shift + scale · t(z), or the exponential of that. Far faster than scipy's quantile functions."""
+
+    def __init__(self, family: _Family, shift: Any, scale: Any, *, exponentiate: bool = False) -> None:
+        self._family, self._exponentiate = family, exponentiate
+        self._shift, self._scale = np.broadcast_arrays(np.asarray(shift, float), np.asarray(scale, float))
+        self.shape = self._shift.shape
+
+    def to_user(self, z: Array) -> Array:
+        inner = self._shift + self._scale * self._family.forward(z)
+        return np.asarray(np.exp(inner) if self._exponentiate else inner)
+
+    def from_user(self, values: Array) -> Array:
+        inner = np.log(values) if self._exponentiate else values
+        return self._family.inverse((inner - self._shift) / self._scale)
+
+    def slope(self, z: Array, values: Array) -> Array:
+        inner = self._scale * self._family.slope(z, self._family.forward(z))
+        return np.asarray(inner * values if self._exponentiate else inner)
+
+
+class _Scipy(Law):
+    def __init__(self, frozen: Any, shape: tuple[int, ...]) -> None:
+        self._frozen, self.shape = frozen, shape
+
+    def to_user(self, z: Array) -> Array:
+        tail = ndtr(-abs(z))
+        below = self._frozen.ppf(np.where(z <= 0, tail, np.nan))
+        return np.where(z <= 0, below, self._frozen.isf(np.where(z > 0, tail, np.nan)))
+
+    def from_user(self, values: Array) -> Array:
+        below = self._frozen.cdf(values)
+        return np.where(below < 0.5, ndtri(below), -ndtri(self._frozen.sf(values)))
+
+    def slope(self, z: Array, values: Array) -> Array:
+        return np.asarray(np.exp(-z * z / 2 - _LOG_ROOT_TAU - self._frozen.logpdf(values)))
+
+
+def _log_uniform(low: Any, high: Any) -> Law:
+    return _ClosedForm(_UNIFORM, np.log(low), np.log(high) - np.log(low), exponentiate=True)
+
+
+# name: its arguments, the condition on them in words and as a test, and the law
+_WRITTEN: dict[str, tuple[str, str, Callable[..., bool], Callable[..., Law]]] = {
+    "normal": ("mean, sd", "sd > 0", lambda m, s: s > 0, lambda m, s: _ClosedForm(_NORMAL, m, s)),
+    "lognormal": (
+        "mu, sigma",
+        "sigma > 0",
+        lambda m, s: s > 0,
+        lambda m, s: _ClosedForm(_NORMAL, m, s, exponentiate=True),
+    ),
+    "halfnormal": ("sd", "sd > 0", lambda s: s > 0, lambda s: _ClosedForm(_HALF_NORMAL, 0, s)),
+    "uniform": ("low, high", "low < high", lambda a, b: a < b, lambda a, b: _ClosedForm(_UNIFORM, a, b - a)),
+    "loguniform": ("low, high", "0 < low < high", lambda a, b: 0 < a < b, _log_uniform),
+    "exponential": ("mean", "mean > 0", lambda m: m > 0, lambda m: _ClosedForm(_EXPONENTIAL, 0, m)),
+}
+_FAMILIES = {"norm": _NORMAL, "uniform": _UNIFORM, "expon": _EXPONENTIAL, "halfnorm": _HALF_NORMAL}
+
+
+def written_law(field: str, text: str) -> Law:
+    """The law that a string such as "normal(0, 1)" names."""
+    match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
+    if not match:
+        raise InputError(f"{field}: cannot read {text!r}. Write a law with its arguments, such as 'normal(0, 1)'.")
+    name = match[1].lower()
+    if name not in _WRITTEN:
+        raise InputError(f"{field}: there is no law {match[1]!r}. {suggestion(name, _WRITTEN)}")
+    signature, condition, holds, build = _WRITTEN[name]
+    try:
+        arguments = [float(argument) for argument in match[2].split(",")]
+    except ValueError:
+        arguments = []
+    if len(arguments) != signature.count(",") + 1 or not np.isfinite(arguments).all():
+        raise InputError(f"{field}: {text!r} should be {name}({signature}), with plain finite numbers.")
+    if not holds(*arguments):
+        raise InputError(f"{field}: {name}({signature}) needs {condition}, but it is {text!r}.")
+    return build(*arguments)
+
+
+def scipy_law(field: str, frozen: Any) -> Law:
+    """The law of a frozen scipy.stats distribution."""
+    from scipy import stats  # slow to import, and not needed for priors that are strings
+
+    family = getattr(frozen, "dist", None)
+    if isinstance(frozen, stats.rv_continuous):
+        raise InputError(f"{field}: give stats.{frozen.name} its arguments, as in stats.{frozen.name}(...).")
+    if isinstance(family, stats.rv_discrete):
+        raise InputError(f"{field}: stats.{family.name} is discrete. Only continuous parameters can be sampled.")
+    if not isinstance(family, stats.rv_continuous):
+        raise InputError(
+            f"{field} must be a frozen continuous scipy.stats law, a string such as 'normal(0, 1)', or a number, "
+            f"not {type(frozen).__name__}."
+        )
+    assert family is not None
+    with np.errstate(all="ignore"):
+        quartiles = np.array([frozen.ppf(0.25), frozen.ppf(0.75)])
+    if not (np.isfinite(quartiles).all() and (quartiles[0] < quartiles[1]).all()):
+        raise InputError(f"{field}: stats.{family.name} does not accept the arguments {frozen.args} {frozen.kwds}.")
+    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0, "scale": 1} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
+    loc, scale = (np.broadcast_to(np.asarray(given[name], float), quartiles.shape[1:]) for name in ("loc", "scale"))
+    if type(family) is type(getattr(stats, str(family.name), None)):
+        if family.name in _FAMILIES:
+            return _ClosedForm(_FAMILIES[family.name], loc, scale)
+        if family.name == "lognorm" and not loc.any():
+            return _ClosedForm(_NORMAL, np.log(scale), given["s"], exponentiate=True)
+        if family.name in ("loguniform", "reciprocal") and not loc.any():
+            return _log_uniform(scale * given["a"], scale * given["b"])
+    return _Scipy(frozen, quartiles.shape[1:])

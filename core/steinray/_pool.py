@@ -1,0 +1,104 @@
+"""The protocol between the method and whatever runs the model, and its in-process form."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from steinray._errors import InputError
+from steinray._models.base import Description, Model, Order, Points
+from steinray._models.calls import CallLog, Tally
+from steinray._models.loading import target_of
+from steinray._settings import Settings
+from steinray._threads import user_threads
+from steinray._types import Array
+
+# Stands for a value that stays with the workers. Given to `map`, it arrives as that value.
+Handle: TypeAlias = Any
+# Called often while work is under way. It ends the work by raising.
+Poll: TypeAlias = Callable[[], None]
+
+
+class LostData(Exception):
+    """The value behind a handle went down with its node."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """One round's results. `parts` holds the curvature: a handle, and its count of consecutive points."""
+
+    points: Points
+    tally: Tally
+    parts: Sequence[tuple[Handle, int]]
+
+
+class Workers(ABC):
+    """One job's workers, with its model loaded."""
+
+    description: Description
+
+    @abstractmethod
+    def evaluate(self, x: Array, order: Order, scale: Array | None, poll: Poll) -> Batch: ...
+
+    @abstractmethod
+    def from_user(self, values: Array, poll: Poll) -> Array: ...
+
+    @abstractmethod
+    def map(
+        self, function: Callable[..., tuple[Any, Any]], tasks: Sequence[tuple[Any, ...]], poll: Poll
+    ) -> list[tuple[Any, Handle]]:
+        """Runs a pure `function(*task)` for each task. Its first result comes back, and its second stays."""
+
+    @abstractmethod
+    def share(self, value: Any) -> Handle: ...
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class Pool(ABC):
+    """What `sample` takes as `pool`."""
+
+    @abstractmethod
+    def _open(self, model: Model | Callable[[], Model], settings: Settings) -> Workers: ...
+
+
+class LocalWorkers(Workers):
+    """Runs the model in this process. A handle is the value itself."""
+
+    def __init__(self, model: Model | Callable[[], Model], settings: Settings) -> None:
+        if settings.call_timeout is not None:
+            raise InputError("call_timeout needs Ray, which can end a call. Pass pool=RayPool(...), or use the service.")
+        self._target = target_of(model)
+        self.description = self._target.description
+
+    def evaluate(self, x: Array, order: Order, scale: Array | None, poll: Poll) -> Batch:
+        polled = time.monotonic()
+
+        def before_call(_: int) -> None:
+            nonlocal polled
+            if time.monotonic() - polled > 0.1:
+                polled = time.monotonic()
+                poll()
+
+        with user_threads():
+            points, tally, curvature = self._target.evaluate(x, order, scale, CallLog(before_call))
+        return Batch(points, tally, [] if curvature is None else [(curvature, len(x))])
+
+    def from_user(self, values: Array, poll: Poll) -> Array:
+        with np.errstate(all="ignore"):
+            return self._target.from_user(values)
+
+    def map(
+        self, function: Callable[..., tuple[Any, Any]], tasks: Sequence[tuple[Any, ...]], poll: Poll
+    ) -> list[tuple[Any, Handle]]:
+        return [function(*task) for task in tasks]
+
+    def share(self, value: Any) -> Handle:
+        return value
+
+    def close(self) -> None:
+        """There is nothing to release."""

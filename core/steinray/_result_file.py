@@ -1,0 +1,121 @@
+"""The result file: netCDF in ArviZ's layout. docs/formats.md describes it."""
+
+import importlib.util
+import io
+import json
+import os
+import re
+import threading
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from steinray._errors import InputError
+from steinray._files import write_whole
+from steinray._method.verdict import Verdict
+from steinray._result import Optimum, Result, Stats
+from steinray._types import Array
+from steinray._version import __version__
+
+FORMAT = 1
+_hdf5 = threading.Lock()  # xarray's file cache is not safe across threads
+
+
+def _variables(result: Result) -> dict[str, str]:
+    """A name that netCDF allows for each parameter. Nearly always it is the parameter's own."""
+    taken = {"chain", "draw", "particle"}
+    taken |= {f"{name}_dim_{i}" for name, array in result.draws.items() for i in range(array.ndim - 1)}
+    variables = {}
+    for name in result.draws:
+        variable = re.sub(r"[/\x00-\x1f]|^\.$", "_", name)
+        while variable in taken or (variable != name and variable in result.draws):
+            variable += "_"
+        taken.add(variable)
+        variables[name] = variable
+    return variables
+
+
+def _group(arrays: dict[str, Array], variables: dict[str, str], leading: tuple[str, ...]) -> xr.Dataset:
+    group = xr.Dataset(
+        {
+            variables[name]: ((*leading, *(f"{variables[name]}_dim_{i}" for i in range(array.ndim - len(leading)))), array)
+            for name, array in arrays.items()
+        },
+        attrs={"inference_library": "steinray", "inference_library_version": __version__},
+    )
+    return group.assign_coords({dimension: range(size) for dimension, size in group.sizes.items()})
+
+
+def _tree(result: Result) -> xr.DataTree:
+    variables, chains = _variables(result), result.chains
+    draws = {name: array.reshape(chains, len(array) // chains, *array.shape[1:]) for name, array in result.draws.items()}
+    record = {
+        "variables": variables,
+        "verdict": asdict(result.verdict),
+        "stats": asdict(result.stats),
+        "optima": [asdict(optimum) for optimum in result.optima],
+        "settings": result.settings,
+    }
+    return xr.DataTree.from_dict(
+        {
+            "/": xr.Dataset(attrs={"steinray_format": FORMAT, "steinray": json.dumps(record)}),
+            "posterior": _group(draws, variables, ("chain", "draw")),
+            "particles": _group(result.particles, variables, ("particle",)),
+        }
+    )
+
+
+def for_arviz(result: Result) -> Any:
+    tree = _tree(result)
+    if importlib.util.find_spec("arviz") is None:
+        return tree
+    import arviz
+
+    return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
+
+
+def to_bytes(result: Result) -> bytes:
+    """Built in memory, since HDF5 does not survive a full disk gracefully."""
+    with _hdf5:
+        return bytes(_tree(result).to_netcdf(engine="h5netcdf"))
+
+
+def write(result: Result, path: str | os.PathLike[str]) -> None:
+    write_whole(Path(path), to_bytes(result))
+
+
+def read(path: str | os.PathLike[str]) -> Result:
+    try:
+        content = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {os.fspath(path)}: {error.strerror}.") from error
+    return from_bytes(content, os.fspath(path))
+
+
+def from_bytes(content: bytes, source: str) -> Result:
+    try:
+        with _hdf5, xr.open_datatree(io.BytesIO(content), engine="h5netcdf") as tree:
+            version = int(tree.attrs["steinray_format"])
+            if version > FORMAT:
+                raise InputError(f"{source} has format {version}, and this steinray reads up to {FORMAT}. Upgrade it.")
+            record = json.loads(tree.attrs["steinray"])
+            draws, particles = (
+                {name: tree[group][variable].to_numpy() for name, variable in record["variables"].items()}
+                for group in ("posterior", "particles")
+            )
+            chains = int(tree["posterior"].sizes["chain"])
+        return Result(
+            draws={name: array.reshape(chains * array.shape[1], *array.shape[2:]) for name, array in draws.items()},
+            particles=particles,
+            chains=chains,
+            verdict=Verdict(**record["verdict"]),
+            stats=Stats(**record["stats"]),
+            optima=[Optimum(**optimum) for optimum in record["optima"]],
+            settings=record["settings"],
+        )
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{source} is not a steinray result file, or is damaged ({error!r:.200}).") from error

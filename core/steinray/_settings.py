@@ -1,0 +1,116 @@
+"""The settings of a run. `sr.sample`, the client, the JSON body and the command line all use these."""
+
+import secrets
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
+
+from steinray._errors import InputError, suggestion
+
+MIN_PARTICLES = 4
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool | np.bool_):
+        raise ValueError("Input should be a number")
+    return value.item() if isinstance(value, np.generic) else value
+
+
+Count = Annotated[int, BeforeValidator(_number)]
+Amount = Annotated[float, BeforeValidator(_number)]
+
+
+class Settings(BaseModel):
+    """How to sample."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    particles: Count | None = Field(
+        None, ge=MIN_PARTICLES, le=10**7, description="particles, and chains (default: max(128, 4d))"
+    )
+    seed: Count | None = Field(None, ge=0, lt=2**53, description="random seed (default: drawn, and recorded)")
+    method: Literal["svn"] = Field("svn", description="the transport method")
+    kernel: Literal["hessian"] = Field("hessian", description="the kernel")
+    solver: Literal["auto", "block"] = Field("auto", description="how the Newton system is solved")
+    scheme: Literal["two_level"] = Field("two_level", description="the transport scheme")
+    bandwidth: Amount | None = Field(None, gt=0, le=1e12, description="the Hessian kernel's bandwidth (default: d)")
+    max_iterations: Count = Field(30, ge=0, le=10**9, description="most transport iterations")
+    tolerance: Amount = Field(0.02, ge=0, description="transport stops when it moves less than this, in sds")
+    init: Literal["auto", "prior"] | dict[str, list[Any]] = Field("auto", description="where the particles start")
+    verify: bool = Field(True, description="check the particles with exact Markov chains")
+    min_ess: Amount = Field(1000, ge=1, description="effective sample size that `verified` needs")
+    max_rhat: Amount = Field(1.05, gt=1, description="largest R-hat that `verified` allows")
+    max_rounds: Count = Field(3000, ge=1, le=10**9, description="budget of rounds")
+    max_model_calls: Count | None = Field(None, ge=1, lt=2**53, description="budget of model calls")
+    max_seconds: Amount | None = Field(None, gt=0, description="budget of running time")
+    call_timeout: Amount | None = Field(None, gt=0, le=1e7, description="seconds for one model call; needs Ray")
+    workers: Count | None = Field(None, ge=1, le=10**5, description="actors (default: the job's share of the CPUs)")
+    cpus_per_worker: Amount = Field(1, ge=0.01, le=10**4, description="CPUs that each actor reserves")
+    gpus_per_worker: Amount = Field(0, ge=0, le=10**4, description="GPUs that each actor reserves")
+
+    @field_validator("init", mode="before")
+    @classmethod
+    def _plain_particles(cls, value: Any) -> Any:
+        """Particles as nested lists, with None for what is not finite, so that they travel as JSON."""
+        if isinstance(value, str) and value in ("auto", "prior"):
+            return value
+        if isinstance(value, list | np.ndarray):
+            value = {"x": value}
+        if not isinstance(value, Mapping) or not value:
+            raise ValueError("Input should be 'auto', 'prior', or particles laid out as result.particles")
+        try:
+            arrays = {name: np.asarray(column, dtype=float) for name, column in value.items()}
+        except (TypeError, ValueError, OverflowError):
+            raise ValueError("Each parameter's particles should be a rectangular array of numbers") from None
+        counts = {len(array) if array.ndim else 0 for array in arrays.values()}
+        if len(counts) > 1 or min(counts) < MIN_PARTICLES:
+            raise ValueError(f"Every parameter needs the same number of particles, at least {MIN_PARTICLES}")
+        return {name: np.where(np.isfinite(a), a.astype(object), np.array(None)).tolist() for name, a in arrays.items()}
+
+    @field_validator("init")
+    @classmethod
+    def _matches_particles(cls, value: Any, info: Any) -> Any:
+        wanted = info.data.get("particles")
+        if isinstance(value, dict) and wanted not in (None, given := len(next(iter(value.values())))):
+            raise ValueError(f"It holds {given} particles, but particles={wanted}. Leave `particles` out")
+        return value
+
+    @field_validator("cpus_per_worker", "gpus_per_worker")
+    @classmethod
+    def _reservable(cls, value: float) -> float:
+        if (value > 1 and value != int(value)) or 0 < value < 0.01:
+            raise ValueError("Input should be a whole number, or a fraction from 0.01 to 1")
+        return value
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> Self:
+        try:
+            return cls.model_validate(dict(given))
+        except ValidationError as error:
+            raise input_error(error, cls) from None
+
+    def seeded(self) -> Self:
+        return self if self.seed is not None else self.model_copy(update={"seed": secrets.randbits(53)})
+
+    def record(self) -> dict[str, Any]:
+        """The settings as results and job listings show them: given particles are too large to repeat."""
+        shown = self.model_dump(include=set(Settings.model_fields) - {"init"})
+        return shown | {"init": self.init if isinstance(self.init, str) else "given"}
+
+
+def input_error(error: ValidationError, schema: type[BaseModel]) -> InputError:
+    """Pydantic's report, as one sentence for each field."""
+    faults = []
+    for fault in error.errors()[:20]:
+        path = [str(part)[:80] for part in fault["loc"]]
+        if path[:1] == ["model"] and len(path) > 1:
+            del path[1]  # the tag of the union
+        message = fault["msg"].removeprefix("Value error, ") + "."
+        if fault["type"] == "extra_forbidden":
+            message = "Unknown field." if len(path) > 1 else f"Unknown setting. {suggestion(path[0], schema.model_fields)}"
+        elif isinstance(fault["input"], str | int | float) and len(shown := repr(fault["input"])) < 60:
+            message = f"{message[:-1]}, not {shown}."
+        faults.append((".".join(path) or "body", message))
+    return InputError(" ".join(f"{field}: {message}" for field, message in faults), errors=faults)

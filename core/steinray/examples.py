@@ -1,0 +1,32 @@
+"""Built-in models. The service offers each of them by name."""
+
+import numpy as np
+
+from steinray._models.inverse import InverseProblem
+from steinray._models.priors import Gaussian
+from steinray._types import Array
+
+__all__ = ["double_banana"]
+
+
+def _rosenbrock(x: Array) -> Array:
+    return np.asarray((1 - x[:, 0]) ** 2 + 100 * (x[:, 1] - x[:, 0] ** 2) ** 2)
+
+
+def _banana(x: Array) -> Array:
+    return np.asarray(np.log(_rosenbrock(x))[:, None])
+
+
+def _banana_jacobian(x: Array) -> Array:
+    ridge = x[:, 1] - x[:, 0] ** 2
+    slopes = np.column_stack([2 * (x[:, 0] - 1) - 400 * x[:, 0] * ridge, 200 * ridge])
+    return np.asarray((slopes / _rosenbrock(x)[:, None])[:, None, :])
+
+
+def double_banana() -> InverseProblem:
+    """Two curved ridges in the plane: the logarithm of Rosenbrock's function, observed once.
+
+    F(x) = log((1 − x₁)² + 100 (x₂ − x₁²)²), with prior N(0, I), y = log 30 and noise 0.3.
+    """
+    prior = Gaussian(np.zeros(2), sd=1)
+    return InverseProblem(_banana, [np.log(30)], prior, 0.3, jacobian=_banana_jacobian, vectorized=True)
