@@ -71,7 +71,9 @@ class LocalWorkers(Workers):
 
     def __init__(self, model: Model | Callable[[], Model], settings: Settings) -> None:
         if settings.call_timeout is not None:
-            raise InputError("call_timeout needs Ray, which can end a call. Pass pool=RayPool(...), or use the service.")
+            raise InputError(
+                "call_timeout needs Ray, which can end a call. Pass pool=RayPool(...), or use the service."
+            )
         self._target = target_of(model)
         self.description = self._target.description
 
@@ -85,7 +87,7 @@ class LocalWorkers(Workers):
                 poll()
 
         with user_threads():
-            points, tally, curvature = self._target.evaluate(x, order, scale, CallLog(before_call))
+            points, tally, curvature = self._target.evaluate(x, order, scale, CallLog(before_call=before_call))
         return Batch(points, tally, [] if curvature is None else [(curvature, len(x))])
 
     def from_user(self, values: Array, poll: Poll) -> Array:

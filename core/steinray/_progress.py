@@ -46,7 +46,9 @@ class ProgressBar:
         self._last = progress
         if self._live:
             self._draw(progress)
-        elif not self._written or self._written.stage != progress.stage or progress.seconds > self._written.seconds + 10:
+        elif (
+            not self._written or self._written.stage != progress.stage or progress.seconds > self._written.seconds + 10
+        ):
             self._written = progress
             print(_line(progress), file=sys.stderr, flush=True)
 

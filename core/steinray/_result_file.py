@@ -40,7 +40,10 @@ def _variables(result: Result) -> dict[str, str]:
 def _group(arrays: dict[str, Array], variables: dict[str, str], leading: tuple[str, ...]) -> xr.Dataset:
     group = xr.Dataset(
         {
-            variables[name]: ((*leading, *(f"{variables[name]}_dim_{i}" for i in range(array.ndim - len(leading)))), array)
+            variables[name]: (
+                (*leading, *(f"{variables[name]}_dim_{i}" for i in range(array.ndim - len(leading)))),
+                array,
+            )
             for name, array in arrays.items()
         },
         attrs={"inference_library": "steinray", "inference_library_version": __version__},
@@ -50,7 +53,9 @@ def _group(arrays: dict[str, Array], variables: dict[str, str], leading: tuple[s
 
 def _tree(result: Result) -> xr.DataTree:
     variables, chains = _variables(result), result.chains
-    draws = {name: array.reshape(chains, len(array) // chains, *array.shape[1:]) for name, array in result.draws.items()}
+    draws = {
+        name: array.reshape(chains, len(array) // chains, *array.shape[1:]) for name, array in result.draws.items()
+    }
     record = {
         "variables": variables,
         "verdict": asdict(result.verdict),

@@ -15,7 +15,7 @@ from steinray._progress import ProgressBar
 from steinray._result import Result
 from steinray._settings import Settings
 
-_SERVICE_ONLY = ("workers", "cpus_per_worker", "gpus_per_worker")
+SERVICE_ONLY = ("workers", "cpus_per_worker", "gpus_per_worker")
 
 
 def sample(
@@ -30,7 +30,7 @@ def sample(
     """
     require_model(model)
     parsed = Settings.parse(settings).seeded()
-    for name in _SERVICE_ONLY:
+    for name in SERVICE_ONLY:
         if getattr(parsed, name) != Settings.model_fields[name].default:
             raise InputError(f"{name} is a setting of the service. Here, pass pool=RayPool({name}=...).")
     if pool is not None and not isinstance(pool, Pool):

@@ -109,7 +109,9 @@ def input_error(error: ValidationError, schema: type[BaseModel]) -> InputError:
             del path[1]  # the tag of the union
         message = fault["msg"].removeprefix("Value error, ") + "."
         if fault["type"] == "extra_forbidden":
-            message = "Unknown field." if len(path) > 1 else f"Unknown setting. {suggestion(path[0], schema.model_fields)}"
+            message = (
+                "Unknown field." if len(path) > 1 else f"Unknown setting. {suggestion(path[0], schema.model_fields)}"
+            )
         elif isinstance(fault["input"], str | int | float) and len(shown := repr(fault["input"])) < 60:
             message = f"{message[:-1]}, not {shown}."
         faults.append((".".join(path) or "body", message))

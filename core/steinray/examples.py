@@ -10,17 +10,17 @@ __all__ = ["double_banana"]
 
 
 def _rosenbrock(x: Array) -> Array:
-    return np.asarray((1 - x[:, 0]) ** 2 + 100 * (x[:, 1] - x[:, 0] ** 2) ** 2)
+    return (1 - x[:, 0]) ** 2 + 100 * (x[:, 1] - x[:, 0] ** 2) ** 2
 
 
 def _banana(x: Array) -> Array:
-    return np.asarray(np.log(_rosenbrock(x))[:, None])
+    return np.log(_rosenbrock(x))[:, None]
 
 
 def _banana_jacobian(x: Array) -> Array:
     ridge = x[:, 1] - x[:, 0] ** 2
     slopes = np.column_stack([2 * (x[:, 0] - 1) - 400 * x[:, 0] * ridge, 200 * ridge])
-    return np.asarray((slopes / _rosenbrock(x)[:, None])[:, None, :])
+    return (slopes / _rosenbrock(x)[:, None])[:, None, :]
 
 
 def double_banana() -> InverseProblem:

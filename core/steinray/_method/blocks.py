@@ -70,7 +70,9 @@ def assemble(frame: Frame, rows: Array, *packed: Array) -> tuple[Array, Array]:
     return force, blocks
 
 
-def solve(frame: Frame, rows: Array, shard: int, offset: int, *packed: Array) -> tuple[tuple[Array, Array, Array], None]:
+def solve(
+    frame: Frame, rows: Array, shard: int, offset: int, *packed: Array
+) -> tuple[tuple[Array, Array, Array], None]:
     """w, wᵀAw and which blocks failed, for `rows` of the shard whose first particle is `offset`."""
     force, blocks = assemble(frame, rows, *packed)
     dtype, d = blocks.dtype, force.shape[1]
@@ -96,8 +98,12 @@ def directions(rounds: Rounds, frame: Frame, curvature: Curvature) -> tuple[Arra
     w, square, wanted = np.zeros((n, d)), np.zeros(n), np.ones(n, bool)
     narrow = dot(frame.z, frame.z).max() < (_NARROW * frame.bandwidth) ** 2
     for dtype in (np.float32, np.float64) if narrow else (np.float64,):
-        packed = [handle for _, handle in rounds.map(pack, [(shared, rows, dtype, *curvature.task(rows)) for rows in groups])]
-        tasks = [(shared, rows[wanted[rows]], k, rows[0], *packed) for k, rows in enumerate(groups) if wanted[rows].any()]
+        packed = [
+            handle for _, handle in rounds.map(pack, [(shared, rows, dtype, *curvature.task(rows)) for rows in groups])
+        ]
+        tasks = [
+            (shared, rows[wanted[rows]], k, rows[0], *packed) for k, rows in enumerate(groups) if wanted[rows].any()
+        ]
         for task, (result, _) in zip(tasks, rounds.map(solve, tasks), strict=True):
             w[task[1]], square[task[1]], wanted[task[1]] = result
         if not wanted.any():

@@ -52,13 +52,13 @@ def _differences(rounds: Rounds, points: Points, directions: Array, steps: Array
 
 
 def _differs(measured: Array, given: Array, floor: Array) -> Array:
-    return np.asarray(abs(measured - given) > 0.05 * np.maximum(abs(measured), abs(given)) + floor)
+    return abs(measured - given) > 0.05 * np.maximum(abs(measured), abs(given)) + floor
 
 
 def _surely_wrong(measured: Array, given: Array, floor: Array) -> Array:
     """Where three step sizes all disagree with `given`, and two neighbouring ones agree with each other."""
     steady = (abs(np.diff(measured, axis=0)) < 0.1 * abs(measured[1] - given)).any(0)
-    return np.asarray(_differs(measured, given, floor).all(0) & steady)
+    return _differs(measured, given, floor).all(0) & steady
 
 
 def check_derivatives(rounds: Rounds, points: Points, hessians: Array) -> None:

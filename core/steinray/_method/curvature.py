@@ -116,9 +116,11 @@ def positive(rounds: Rounds, curvature: Curvature, previous: Array | None) -> tu
     n = len(curvature)
     groups = shards(n, rounds.description.dimension)
     if not rounds.description.exact_hessian:
-        return curvature, sum(total for total, _ in rounds.map(_sum, [curvature.task(rows) for rows in groups])) / n
+        return curvature, np.sum(
+            [total for total, _ in rounds.map(_sum, [curvature.task(rows) for rows in groups])], 0
+        ) / n
     results = rounds.map(_repair, [(previous, *curvature.task(rows)) for rows in groups])
     for rows, ((_, changed), handle) in zip(groups, results, strict=True):
         if changed:
             curvature = curvature.put(rows[changed], Curvature.of([(handle, len(changed))]))
-    return curvature, sum(total for (total, _), _ in results) / n
+    return curvature, np.sum([total for (total, _), _ in results], 0) / n

@@ -31,7 +31,7 @@ def _normal_scores(draws: Array) -> Array:
 def _rhat(halves: Array) -> Array:
     length = halves.shape[2]
     within = halves.var(2, ddof=1).mean(1)
-    return np.asarray(np.sqrt(halves.mean(2).var(1, ddof=1) / within + (length - 1) / length))
+    return np.sqrt(halves.mean(2).var(1, ddof=1) / within + (length - 1) / length)
 
 
 def _ess(halves: Array) -> Array:
@@ -59,7 +59,7 @@ def rhat(draws: Array) -> Array:
     """Rank-normalised split R-hat: the larger of that of the draws and of their distances from the median."""
     halves = _split(draws)
     folded = abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
-    return np.asarray(np.maximum(_rhat(_normal_scores(halves)), _rhat(_normal_scores(folded))))
+    return np.maximum(_rhat(_normal_scores(halves)), _rhat(_normal_scores(folded)))
 
 
 def ess_bulk(draws: Array) -> Array:
@@ -68,23 +68,23 @@ def ess_bulk(draws: Array) -> Array:
 
 def ess_tail(draws: Array) -> Array:
     low, high = np.quantile(draws, [0.05, 0.95], axis=(1, 2), keepdims=True)
-    return np.asarray(np.minimum(_ess(_split(1.0 * (draws <= low))), _ess(_split(1.0 * (draws <= high)))))
+    return np.minimum(_ess(_split(1.0 * (draws <= low))), _ess(_split(1.0 * (draws <= high))))
 
 
 def mean_error(draws: Array) -> Array:
     """The Monte Carlo standard error of the mean."""
-    return np.asarray(draws.std((1, 2), ddof=1) / np.sqrt(_ess(_split(draws))))
+    return draws.std((1, 2), ddof=1) / np.sqrt(_ess(_split(draws)))
 
 
 def _squares(draws: Array) -> Array:
     centred = draws - draws.mean((1, 2), keepdims=True)
-    return np.asarray((centred / abs(centred).max((1, 2), keepdims=True)) ** 2)
+    return (centred / abs(centred).max((1, 2), keepdims=True)) ** 2
 
 
 def relative_sd_error(draws: Array) -> Array:
     """The Monte Carlo standard error of the sd, as a share of the sd."""
     squares = _squares(draws)
-    return np.asarray(squares.std((1, 2)) / squares.mean((1, 2)) / 2 / np.sqrt(_ess(_split(squares))))
+    return squares.std((1, 2)) / squares.mean((1, 2)) / 2 / np.sqrt(_ess(_split(squares)))
 
 
 def tail_index(draws: Array) -> Array:
@@ -92,7 +92,7 @@ def tail_index(draws: Array) -> Array:
     squares = _squares(draws).reshape(len(draws), -1)
     count = min(int(3 * squares.shape[1] ** 0.5), squares.shape[1] // 2)
     top = np.log(np.partition(squares, -count, axis=1)[:, -count:])
-    return np.asarray((top.sum(1) - count * top.min(1)) / (count - 1))
+    return (top.sum(1) - count * top.min(1)) / (count - 1)
 
 
 def by_parameter(statistic: Callable[[Array], Array], window: Array) -> Array:

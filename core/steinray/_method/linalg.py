@@ -11,12 +11,12 @@ from steinray._types import Array
 
 def dot(a: Array, b: Array) -> Array:
     """Inner products along the last axis."""
-    return np.asarray(np.einsum("...i,...i->...", a, b))
+    return np.einsum("...i,...i->...", a, b)
 
 
 def covariance(x: Array) -> Array:
     centred = x - x.mean(0)
-    return np.asarray(centred.T @ centred / (len(x) - 1))
+    return centred.T @ centred / (len(x) - 1)
 
 
 def squared_distances(a: Array, b: Array) -> Array:
@@ -24,7 +24,7 @@ def squared_distances(a: Array, b: Array) -> Array:
     distances = a @ (-2 * b.T)
     distances += dot(a, a)[:, None]
     distances += dot(b, b)
-    return np.asarray(np.maximum(distances, 0, out=distances))
+    return np.maximum(distances, 0, out=distances)
 
 
 def cholesky(matrix: Array) -> Array:
@@ -47,7 +47,7 @@ def lower_inverse(factor: Array) -> Array:
 def spectral(matrix: Array, function: Callable[[Array], Array]) -> Array:
     """`function` applied to the eigenvalues of a symmetric matrix."""
     values, vectors = np.linalg.eigh(matrix)
-    return np.asarray((vectors * function(values)) @ vectors.T)
+    return (vectors * function(values)) @ vectors.T
 
 
 @dataclass(frozen=True)
@@ -67,13 +67,13 @@ class ScaledEigen:
 
     def project(self, gradient: Array) -> Array:
         """Vᵀ S⁻¹ g."""
-        return np.asarray(((gradient / self.size)[:, None, :] @ self.vectors)[:, 0])
+        return ((gradient / self.size)[:, None, :] @ self.vectors)[:, 0]
 
     def expand(self, coefficients: Array) -> Array:
         """S⁻¹ V c."""
-        return np.asarray((self.vectors @ coefficients[:, :, None])[:, :, 0] / self.size)
+        return (self.vectors @ coefficients[:, :, None])[:, :, 0] / self.size
 
     def absolute(self) -> Array:
         """The matrices, with their eigenvalues made positive."""
         basis = self.vectors * self.size[:, :, None]
-        return np.asarray((basis * np.maximum(abs(self.values), 1e-12)[:, None]) @ basis.swapaxes(1, 2))
+        return (basis * np.maximum(abs(self.values), 1e-12)[:, None]) @ basis.swapaxes(1, 2)

@@ -23,7 +23,9 @@ class Components:
 
     def blend(self, other: "Components", share: float) -> "Components":
         """These with weight `share`, and the others with the rest."""
-        rest = (np.concatenate([getattr(self, f), getattr(other, f)]) for f in ("centres", "spreads", "roots", "freedom"))
+        rest = (
+            np.concatenate([getattr(self, f), getattr(other, f)]) for f in ("centres", "spreads", "roots", "freedom")
+        )
         return Components(np.r_[share * self.weights, (1 - share) * other.weights], *rest)
 
     def log_terms(self, z: Array) -> Array:
@@ -36,17 +38,23 @@ class Components:
         terms, nu = -(square + d * np.log(2 * np.pi)) / 2, self.freedom[heavy, None]
         constant = gammaln((nu + d) / 2) - gammaln(nu / 2) - d / 2 * np.log(nu * np.pi)
         terms[heavy] = constant - (nu + d) / 2 * np.log1p(square[heavy] / nu)
-        return np.asarray(terms + (np.log(self.weights) + np.log(np.einsum("kii->ki", self.roots)).sum(1))[:, None])
+        return terms + (np.log(self.weights) + np.log(np.einsum("kii->ki", self.roots)).sum(1))[:, None]
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """The law of x = mean + factor z, with z from `components`."""
+    """The law of x = mean + factor z, with z from `components`. Jumps are made only within `limits`."""
 
     mean: Array
     factor: Array
     inverse: Array
     components: Components
+    limits: Array | None = None  # (2, d)
+
+    def allows(self, x: Array) -> Array:
+        if self.limits is None:
+            return np.ones(len(x), bool)
+        return ((x >= self.limits[0]) & (x <= self.limits[1])).all(1)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         parts = self.components
@@ -55,11 +63,11 @@ class Mixture:
         z[nu > 0] *= np.sqrt(nu[nu > 0] / rng.chisquare(nu[nu > 0]))[:, None]
         for k in np.unique(chosen):
             z[chosen == k] = parts.centres[k] + z[chosen == k] @ parts.spreads[k].T
-        return np.asarray(self.mean + z @ self.factor.T)
+        return self.mean + z @ self.factor.T
 
     def log_density(self, x: Array) -> Array:
         terms = self.components.log_terms((x - self.mean) @ self.inverse.T)
-        return np.asarray(logsumexp(terms, 0) - np.log(np.diag(self.factor)).sum())
+        return logsumexp(terms, 0) - np.log(np.diag(self.factor)).sum()
 
 
 def _wide(d: int) -> Components:

@@ -35,7 +35,7 @@ class Whitening:
         return cls(mean, factor, lower_inverse(factor))
 
     def whiten(self, x: Array) -> Array:
-        return np.asarray((x - self.mean) @ self.inverse.T)
+        return (x - self.mean) @ self.inverse.T
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Transition:
 
 
 def _metropolis(rng: np.random.Generator, points: Points, trial: Points, log_correction: Array) -> Array:
-    return np.asarray(np.log(rng.random(len(points))) < points.energy - trial.energy + log_correction)
+    return np.log(rng.random(len(points))) < points.energy - trial.energy + log_correction
 
 
 def _steer(
@@ -62,6 +62,14 @@ def _steer(
     return whitening.mean + z @ whitening.factor.T, kinetic - dot(momentum, momentum) / 2
 
 
+def _leap(rng: np.random.Generator, x: Array, proposal: Mixture) -> tuple[Array, Array]:
+    """Independent proposals. One that begins or ends outside the limits is NaN: it is rejected with no model call."""
+    trial = proposal.draw(rng, len(x))
+    correction = proposal.log_density(x) - proposal.log_density(trial)
+    trial[~(proposal.allows(x) & proposal.allows(trial))] = np.nan
+    return trial, correction
+
+
 def cheap(
     rounds: Rounds,
     rng: np.random.Generator,
@@ -76,8 +84,7 @@ def cheap(
     x, correction = np.empty_like(points.x), np.empty(len(points))
     x[~jumped], correction[~jumped] = _steer(rng, points.x[~jumped], whitening, field)
     if jumped.any():
-        x[jumped] = proposal.draw(rng, int(jumped.sum()))
-        correction[jumped] = proposal.log_density(points.x[jumped]) - proposal.log_density(x[jumped])
+        x[jumped], correction[jumped] = _leap(rng, points.x[jumped], proposal)
     trial = rounds.points(x, Order.VALUE)
     accepted = _metropolis(rng, points, trial, correction)
     return points.accept(accepted, trial), Transition(jumped, accepted)
@@ -85,8 +92,9 @@ def cheap(
 
 def jump(rounds: Rounds, rng: np.random.Generator, points: Points, proposal: Mixture) -> tuple[Points, Transition]:
     """Independence Metropolis for every chain, with gradients, so that `hamiltonian` can follow."""
-    trial = rounds.points(proposal.draw(rng, len(points)), Order.GRADIENT)
-    accepted = _metropolis(rng, points, trial, proposal.log_density(points.x) - proposal.log_density(trial.x))
+    x, correction = _leap(rng, points.x, proposal)
+    trial = rounds.points(x, Order.GRADIENT)
+    accepted = _metropolis(rng, points, trial, correction)
     return points.accept(accepted, trial), Transition(np.ones(len(points), bool), accepted)
 
 

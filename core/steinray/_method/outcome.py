@@ -19,7 +19,7 @@ def _reached(state: State) -> Array:
     if state.latest is not None:
         return state.latest
     if state.search:
-        return np.asarray(state.search.points.values[np.isfinite(state.search.points.energy)])
+        return state.search.points.values[np.isfinite(state.search.points.energy)]
     return np.empty((0, len(state.labels)))
 
 

@@ -67,7 +67,7 @@ def given(rounds: Rounds, rng: np.random.Generator, values: Array) -> tuple[Poin
     spread = lower_inverse(cholesky(positive(rounds, curvature.take(good), None)[1]))
 
     def draw(count: int) -> Array:
-        return np.asarray(x[rng.choice(good, count)] + rng.standard_normal((count, x.shape[1])) @ spread)
+        return x[rng.choice(good, count)] + rng.standard_normal((count, x.shape[1])) @ spread
 
     return _replace(rounds, rng, (points, curvature), bad, draw, x[good])
 

@@ -67,7 +67,9 @@ class Rounds:
     def from_user(self, values: Array) -> Array:
         return self._workers.from_user(values, self._poll)
 
-    def map(self, function: Callable[..., tuple[Any, Any]], tasks: Sequence[tuple[Any, ...]]) -> list[tuple[Any, Handle]]:
+    def map(
+        self, function: Callable[..., tuple[Any, Any]], tasks: Sequence[tuple[Any, ...]]
+    ) -> list[tuple[Any, Handle]]:
         return self._workers.map(function, tasks, self._poll)
 
     def share(self, value: Any) -> Handle:

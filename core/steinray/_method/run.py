@@ -28,12 +28,20 @@ class Run:
     """
 
     def __init__(
-        self, workers: Workers, settings: Settings, *, memory: int, poll: Poll = lambda: None, state: State | None = None
+        self,
+        workers: Workers,
+        settings: Settings,
+        *,
+        memory: int,
+        poll: Poll = lambda: None,
+        state: State | None = None,
     ) -> None:
         self.settings, self.description = settings, workers.description
         layout, d = self.description.layout, self.description.dimension
         if settings.init == "prior" and not self.description.has_prior:
-            raise InputError("init='prior' needs a model with a prior, such as InverseProblem. Use 'auto', or particles.")
+            raise InputError(
+                "init='prior' needs a model with a prior, such as InverseProblem. Use 'auto', or particles."
+            )
         self._given = layout.join(settings.init, "init") if isinstance(settings.init, dict) else None
         if state is None:
             generator = dict(np.random.PCG64(settings.seed).state)

@@ -15,6 +15,8 @@ from steinray._types import Array
 STARTS = 64
 _RADII = np.r_[np.ones(16), np.logspace(-8, -1, 8), np.geomspace(2, 30, 8)]
 _FEWEST_STEPS, _MOST_STEPS = 10, 60
+# The longest step, in prior sds. Simulators often hang at values far beyond any that their prior allows.
+_REACH = 1.5
 _CONVERGED = 1e-4  # the Newton decrement gᵀH⁻¹g
 _NEARLY_CONVERGED = 1e-2  # enough where a step fails: the gradient's noise is then what is left
 
@@ -30,7 +32,7 @@ class Search:
 
     @property
     def active(self) -> Array:
-        return np.asarray(~self.converged & (self.damping < 1e10))
+        return ~self.converged & (self.damping < 1e10)
 
     @property
     def finished(self) -> bool:
@@ -83,7 +85,7 @@ def _evaluate(rounds: Rounds, x: Array) -> tuple[Points, Array]:
 
 
 def _decrement(eigen: ScaledEigen, gradient: Array) -> Array:
-    return np.asarray((eigen.project(gradient) ** 2 / (abs(eigen.values) + 1e-12)).sum(1))
+    return (eigen.project(gradient) ** 2 / (abs(eigen.values) + 1e-12)).sum(1)
 
 
 def begin(rounds: Rounds, rng: np.random.Generator) -> Search:
@@ -99,14 +101,20 @@ def begin(rounds: Rounds, rng: np.random.Generator) -> Search:
 def step(rounds: Rounds, rng: np.random.Generator, search: Search) -> Search:
     """One round: a Newton step for each start that is still moving, and a new draw for each that is not finite."""
     alive = search.points.smooth.any()
-    if not alive and search.steps >= 3 * _FEWEST_STEPS // (3 if rounds.description.has_prior else 1):
-        raise checks.nowhere_finite(rounds, f"any of {STARTS * (search.steps + 1)} starting points", search.points.values)
+    if not alive and search.steps >= _FEWEST_STEPS:
+        raise checks.nowhere_finite(
+            rounds, f"any of {STARTS * (search.steps + 1)} starting points", search.points.values
+        )
     if alive and not search.checked:
         checks.check_derivatives(rounds, search.points, search.hessians)
     rows = np.flatnonzero(search.active)
     old, damping = search.points.take(rows), search.damping[rows]
     eigen = ScaledEigen.of(search.hessians[rows])
-    x = old.x - eigen.expand(eigen.project(old.gradient) / (abs(eigen.values) + damping[:, None]))
+    move = -eigen.expand(eigen.project(old.gradient) / (abs(eigen.values) + damping[:, None]))
+    if rounds.description.has_prior:
+        reach = np.maximum(_REACH, abs(old.x) / 2)
+        move /= np.maximum(1, (abs(move) / reach).max(1, keepdims=True))
+    x = old.x + move
     x[~old.smooth] = _redrawn(rng, rounds.description, int((~old.smooth).sum()))
     trial, trial_hessians = _evaluate(rounds, x)
     better = _energy(trial) < _energy(old)

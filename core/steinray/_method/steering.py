@@ -14,7 +14,7 @@ def _matern(z: Array, nodes: Array) -> Array:
     """Matérn 5/2, of length 2√d."""
     square = squared_distances(z, nodes) / (4 * z.shape[1])
     r = np.sqrt(square)
-    return np.asarray((1 + r + square / 3) * np.exp(-r))
+    return (1 + r + square / 3) * np.exp(-r)
 
 
 @dataclass(frozen=True)
@@ -39,4 +39,4 @@ class Field:
         return cls(nodes, solution[:k], solution[k:])
 
     def __call__(self, z: Array) -> Array:
-        return np.asarray(_matern(z, self.nodes) @ self.weights + self.trend[0] + z @ self.trend[1:])
+        return _matern(z, self.nodes) @ self.weights + self.trend[0] + z @ self.trend[1:]

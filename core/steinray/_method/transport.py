@@ -54,7 +54,13 @@ def affine_direction(z: Array, gradient: Array) -> tuple[Array, Array]:
 
 
 def _local_step(
-    rounds: Rounds, ensemble: Ensemble, curvature: Curvature, direction: Array, square: Array, factor: Array, inverse: Array
+    rounds: Rounds,
+    ensemble: Ensemble,
+    curvature: Curvature,
+    direction: Array,
+    square: Array,
+    factor: Array,
+    inverse: Array,
 ) -> tuple[Ensemble, Curvature]:
     """Moves each particle along its whitened `direction` w, as far as its quadratic model holds. `square` is wᵀAw."""
     points = ensemble.points

@@ -22,6 +22,7 @@ from steinray._types import Array
 MOST_CENTRES = 128
 FIRST_JUDGEMENT = 16
 _FIRST_CAP = 32
+_PRIOR_SDS = 6
 _CHEAP_TUNING, _HAMILTONIAN_TUNING = 4, 8
 _SHARES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 
@@ -80,10 +81,10 @@ def begin(rounds: Rounds, rng: np.random.Generator, ensemble: Ensemble, curvatur
     centres, precisions = np.r_[points.x[chosen], optima.x], np.r_[repaired.fetch(rounds, chosen), optima.hessians]
     nodes = slice(-max(MOST_NODES, 2 * d), None)
     chains = Chains(points, metric, centres, precisions, points.x[nodes], points.gradient[nodes], n >= 2 * d, d**-0.25)
-    return _fit(rng, chains, None)
+    return _fit(rounds, rng, chains, None)
 
 
-def _fit(rng: np.random.Generator, chains: Chains, past: Window | None) -> Chains:
+def _fit(rounds: Rounds, rng: np.random.Generator, chains: Chains, past: Window | None) -> Chains:
     points, (n, d) = chains.points, chains.points.x.shape
     mean, positions, gradients = points.x.mean(0), covariance(points.x), covariance(points.gradient)
     if n < 2 * d:  # too few chains to estimate a covariance, so lean on the metric
@@ -93,6 +94,11 @@ def _fit(rng: np.random.Generator, chains: Chains, past: Window | None) -> Chain
     whitening = moves.Whitening.balancing(mean, positions, gradients)
     states = np.concatenate(past.x) if past else None
     proposal = mixtures.proposal(rng, mean, positions, chains.centres, chains.precisions, states)
+    if rounds.description.has_prior:
+        # Student-t tails reach values that the prior all but forbids, where simulators often hang.
+        known, margin = np.r_[points.x, chains.centres], 3 * np.sqrt(np.diag(positions))
+        limits = np.minimum(-_PRIOR_SDS, known.min(0) - margin), np.maximum(_PRIOR_SDS, known.max(0) + margin)
+        proposal = replace(proposal, limits=np.array(limits))
     steering = Field.through(whitening.whiten(chains.nodes), chains.slopes @ whitening.factor) if chains.cheap else None
     epoch = Epoch(proposal, whitening, steering, np.diag(positions).copy(), np.zeros((2, d)), np.zeros(2), np.zeros(2))
     return replace(chains, epoch=epoch)
@@ -100,7 +106,7 @@ def _fit(rng: np.random.Generator, chains: Chains, past: Window | None) -> Chain
 
 def _next_epoch(rounds: Rounds, rng: np.random.Generator, chains: Chains, epoch: Epoch) -> Chains:
     if not chains.cheap:
-        return _fit(rng, replace(chains, cap=2 * chains.cap), epoch.window)
+        return _fit(rounds, rng, replace(chains, cap=2 * chains.cap), epoch.window)
     fresh = rounds.points(chains.points.x, Order.GRADIENT)
     known = {node.tobytes() for node in chains.nodes}
     new = fresh.smooth & np.array([x.tobytes() not in known for x in fresh.x])
@@ -115,7 +121,7 @@ def _next_epoch(rounds: Rounds, rng: np.random.Generator, chains: Chains, epoch:
         cheap=cheap,
         cap=2 * (chains.cap if cheap else _FIRST_CAP),
     )
-    return _fit(rng, chains, epoch.window)
+    return _fit(rounds, rng, chains, epoch.window)
 
 
 def _tune(rounds: Rounds, rng: np.random.Generator, chains: Chains, epoch: Epoch) -> Chains:
@@ -141,7 +147,9 @@ def _keep(rounds: Rounds, rng: np.random.Generator, chains: Chains, epoch: Epoch
         points, _ = moves.jump(rounds, rng, chains.points, epoch.proposal)
         points, _ = moves.hamiltonian(rounds, rng, points, epoch.whitening, chains.step)
     else:
-        points, _ = moves.cheap(rounds, rng, chains.points, epoch.proposal, epoch.whitening, epoch.steering, epoch.share)
+        points, _ = moves.cheap(
+            rounds, rng, chains.points, epoch.proposal, epoch.whitening, epoch.steering, epoch.share
+        )
     after = rounds.spent.tally
     return points, Window(
         (*window.x, points.x),

@@ -51,6 +51,7 @@ class CallLog:
     """Collects the tally of one batch. `before_call` hears of each call, and of how many points it holds."""
 
     before_call: Callable[[int], None] | None = None
+    after_call: Callable[[], None] | None = None
     calls: int = 0
     broken: int = 0
     not_finite: int = 0
@@ -77,7 +78,12 @@ class Arguments:
     """Builds `p` from a flat point: a vector, or a dict with the fixed values and without the `hidden` names."""
 
     def __init__(
-        self, layout: Layout, *, named: bool, fixed: Mapping[str, Array] | None = None, hidden: frozenset[str] = frozenset()
+        self,
+        layout: Layout,
+        *,
+        named: bool,
+        fixed: Mapping[str, Array] | None = None,
+        hidden: frozenset[str] = frozenset(),
     ) -> None:
         self.layout = layout
         self._named = named
@@ -144,6 +150,9 @@ class UserFunction:
             if len(rows) == 1:  # a batch is tried again point by point, to find the guilty ones
                 log.raised(self.name, first, error)
             return False
+        finally:
+            if log.after_call:
+                log.after_call()
         if self.vectorized:
             out[rows] = self._checked(result, (len(rows), *self.shape), first)
         else:
@@ -186,7 +195,7 @@ def numbers(name: str, given: Any) -> Array:
         if np.iscomplexobj(given):
             raise TypeError("they are complex")
         if np.ma.isMaskedArray(given):
-            given = given.astype(float).filled(np.nan)
+            given = np.ma.filled(given.astype(float), np.nan)
         elif hasattr(given, "to_numpy") and hasattr(given, "isna"):
             given = given.to_numpy(dtype=float, na_value=np.nan)
         return np.array(given, dtype=float)

@@ -110,7 +110,7 @@ class Transform:
     def log_jacobian(self, x: Array) -> Array:
         box = x.take(self._box, 1)
         inside = np.log(self._high - self._low) + log_expit(box) + log_expit(-box)
-        return np.asarray(x.take(self._half, 1).sum(1) + inside.sum(1))
+        return x.take(self._half, 1).sum(1) + inside.sum(1)
 
     def slopes(self, x: Array) -> Slopes:
         first, log_first, log_second = np.ones_like(x), np.zeros_like(x), np.zeros_like(x)

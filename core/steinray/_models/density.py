@@ -100,12 +100,12 @@ class DensityTarget(Target):
         return energy, gradient, curvature
 
     def _energy(self, x: Array, log: CallLog) -> Array:
-        return np.asarray(-self._logp(self.to_user(x), log) - self._transform.log_jacobian(x))
+        return -self._logp(self.to_user(x), log) - self._transform.log_jacobian(x)
 
     def _gradient(self, x: Array, log: CallLog) -> Array:
         assert self._grad
         slopes = self._transform.slopes(x)
-        return np.asarray(-self._grad(self.to_user(x), log) * slopes.first - slopes.log_first)
+        return -self._grad(self.to_user(x), log) * slopes.first - slopes.log_first
 
     def _derivatives(
         self, x: Array, energy: Array, second: bool, scale: Array | None, log: CallLog

@@ -85,4 +85,4 @@ def from_gradients(gradient_at: Function, x: Array, energy: Array, gradient: Arr
         return gradient[rows, axes] * steps, hessian[rows, axes, axes] * steps**2
 
     _find_steps(probe, x, energy, scale)
-    return np.asarray((hessian + hessian.swapaxes(1, 2)) / 2)
+    return (hessian + hessian.swapaxes(1, 2)) / 2

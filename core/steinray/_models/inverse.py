@@ -78,7 +78,13 @@ class _InverseTarget(Target):
         arguments = Arguments(layout, named=self._prior.named, fixed=self._prior.fixed, hidden=hidden)
         seen = ~np.isnan(problem._data)
         self._forward = UserFunction(
-            problem._forward, "forward", (m,), arguments, problem._vectorized, counted=True, used=None if seen.all() else seen
+            problem._forward,
+            "forward",
+            (m,),
+            arguments,
+            problem._vectorized,
+            counted=True,
+            used=None if seen.all() else seen,
         )
         self._jacobian = None
         if problem._jacobian:

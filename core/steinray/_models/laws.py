@@ -17,7 +17,7 @@ _LOG_ROOT_TAU = math.log(2 * math.pi) / 2
 
 
 def _normal_density(z: Array) -> Array:
-    return np.asarray(np.exp(-z * z / 2 - _LOG_ROOT_TAU))
+    return np.exp(-z * z / 2 - _LOG_ROOT_TAU)
 
 
 class Law(ABC):
@@ -72,7 +72,7 @@ class _ClosedForm(Law):
 
     def to_user(self, z: Array) -> Array:
         inner = self._shift + self._scale * self._family.forward(z)
-        return np.asarray(np.exp(inner) if self._exponentiate else inner)
+        return np.exp(inner) if self._exponentiate else inner
 
     def from_user(self, values: Array) -> Array:
         inner = np.log(values) if self._exponentiate else values
@@ -80,7 +80,7 @@ class _ClosedForm(Law):
 
     def slope(self, z: Array, values: Array) -> Array:
         inner = self._scale * self._family.slope(z, self._family.forward(z))
-        return np.asarray(inner * values if self._exponentiate else inner)
+        return inner * values if self._exponentiate else inner
 
 
 class _Scipy(Law):
@@ -97,7 +97,7 @@ class _Scipy(Law):
         return np.where(below < 0.5, ndtri(below), -ndtri(self._frozen.sf(values)))
 
     def slope(self, z: Array, values: Array) -> Array:
-        return np.asarray(np.exp(-z * z / 2 - _LOG_ROOT_TAU - self._frozen.logpdf(values)))
+        return np.exp(-z * z / 2 - _LOG_ROOT_TAU - self._frozen.logpdf(values))
 
 
 def _log_uniform(low: Any, high: Any) -> Law:
@@ -145,7 +145,7 @@ def scipy_law(field: str, frozen: Any) -> Law:
     """The law of a frozen scipy.stats distribution."""
     from scipy import stats  # slow to import, and not needed for priors that are strings
 
-    family = getattr(frozen, "dist", None)
+    family: Any = getattr(frozen, "dist", None)
     if isinstance(frozen, stats.rv_continuous):
         raise InputError(f"{field}: give stats.{frozen.name} its arguments, as in stats.{frozen.name}(...).")
     if isinstance(family, stats.rv_discrete):
@@ -155,7 +155,6 @@ def scipy_law(field: str, frozen: Any) -> Law:
             f"{field} must be a frozen continuous scipy.stats law, a string such as 'normal(0, 1)', or a number, "
             f"not {type(frozen).__name__}."
         )
-    assert family is not None
     with np.errstate(all="ignore"):
         quartiles = np.array([frozen.ppf(0.25), frozen.ppf(0.75)])
     if not (np.isfinite(quartiles).all() and (quartiles[0] < quartiles[1]).all()):

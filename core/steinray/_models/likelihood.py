@@ -100,7 +100,7 @@ def build_likelihood(noise: Any, data: Array, prior: Prior) -> Likelihood:
         return _Correlated(data[seen], spread[np.ix_(seen, seen)])
     if spread.shape not in ((), (1,), (m,)):
         raise InputError(
-            f"noise must be one sd, {m} sds or a ({m}, {m}) covariance, as there are {m} data. Its shape is {spread.shape}."
+            f"noise must be one sd, {m} sds or a ({m}, {m}) covariance, to match data. Its shape is {spread.shape}."
         )
     sd = np.broadcast_to(spread, m)[seen]
     if (bad := ~(np.isfinite(sd) & (sd > 0))).any():

@@ -65,22 +65,30 @@ def _attribute(module: types.ModuleType, name: str, where: str) -> Any:
     raise ModelError(f"{where} defines no {name!r}. {suggestion(name, own) if own else ''}".rstrip())
 
 
-def from_source(source: str, entry: str, args: Mapping[str, Any], filename: str = "<model>") -> Model:
+def _entry_of_source(source: str, entry: str, filename: str) -> Any:
     module = types.ModuleType(USER_MODULE)
     module.__file__ = filename
     sys.modules[USER_MODULE] = module  # dataclasses and pickle look a module up by name
     linecache.cache[filename] = (len(source), None, source.splitlines(keepends=True), filename)  # for tracebacks
     with blaming_user("Loading the model"):
         exec(compile(source, filename, "exec"), vars(module))
-    return built(_attribute(module, entry, "The source" if filename == "<model>" else filename), args)
+    return _attribute(module, entry, "The source" if filename == "<model>" else filename)
+
+
+def from_source(source: str, entry: str, args: Mapping[str, Any]) -> Model:
+    return built(_entry_of_source(source, entry, "<model>"), args)
 
 
 def from_file(path: str, entry: str) -> Model:
+    return built(entry_of_file(path, entry), {})
+
+
+def entry_of_file(path: str, entry: str) -> Any:
     """As `python path` would load it, so it may import the files beside it."""
     sys.path.insert(0, str(Path(path).parent))
     with blaming_user(f"Reading {path}"):
         source = decode_source(Path(path).read_bytes())
-    return from_source(source, entry, {}, path)
+    return _entry_of_source(source, entry, path)
 
 
 def from_import(entry: str, args: Mapping[str, Any]) -> Model:

@@ -78,16 +78,16 @@ class _GaussianPrior(Prior):
 
     def to_user(self, z: Array) -> Array:
         if self._factor.ndim == 1:
-            return np.asarray(self._mean + z * self._factor)
+            return self._mean + z * self._factor
         # Row by row: one large product would round differently in batches of different sizes.
-        return np.asarray(self._mean + (self._factor @ z[:, :, None])[:, :, 0])
+        return self._mean + (self._factor @ z[:, :, None])[:, :, 0]
 
     def from_user(self, values: Array) -> Array:
         centred = values - self._mean
-        return np.asarray(centred / self._factor if self.directions is None else centred @ self.directions)
+        return centred / self._factor if self.directions is None else centred @ self.directions
 
     def pull_back(self, jacobian: Array, z: Array, values: Array) -> Array:
-        return np.asarray(jacobian * self._factor if self._factor.ndim == 1 else jacobian @ self._factor)
+        return jacobian * self._factor if self._factor.ndim == 1 else jacobian @ self._factor
 
 
 class NamedPrior(Prior):
@@ -125,7 +125,7 @@ class NamedPrior(Prior):
             return self._each("from_user", values)
 
     def pull_back(self, jacobian: Array, z: Array, values: Array) -> Array:
-        return np.asarray(jacobian * self._each("slope", z, values)[:, None, :])
+        return jacobian * self._each("slope", z, values)[:, None, :]
 
 
 def build_prior(given: Gaussian | Mapping[str, Any]) -> Prior:

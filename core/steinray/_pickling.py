@@ -1,0 +1,79 @@
+"""Sending a model object to a worker, together with the user's own modules."""
+
+import importlib.util
+import pickle
+import site
+import sys
+import sysconfig
+import threading
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+
+from steinray._errors import ModelError
+
+_OURS = {"steinray", "steinray_workers", "steinray_service", "steinray_client", "steinray_cli"}
+_registry = threading.Lock()  # cloudpickle's list of modules to send by value is global
+
+_FACTORY = """Pass a function that builds the model instead. Each worker then makes its own:
+
+    def build():
+        solver = open_solver()
+        return sr.InverseProblem(solver.run, data, prior, noise)
+
+    sr.sample(build, pool=pool)    # or client.submit(build)"""
+
+
+def _local_modules() -> list[ModuleType]:
+    """Those that are not installed, and so will not be on a worker."""
+    paths = sysconfig.get_paths()
+    installed = (paths["stdlib"], paths["purelib"], paths["platlib"], *site.getsitepackages())
+    local = []
+    for name, module in list(sys.modules.items()):
+        file = vars(module).get("__file__") if type(module) is ModuleType else None
+        if not isinstance(file, str) or name.partition(".")[0] in _OURS or module.__name__ != name:
+            continue
+        if file.endswith(".py") and not file.startswith(installed) and "site-packages" not in Path(file).parts:
+            local.append(module)
+    return local
+
+
+def _in_float64(data: bytes) -> Any:
+    """JAX would round the sender's float64 arrays to float32 while it unpickles them."""
+    if importlib.util.find_spec("jax") is not None:
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+    return pickle.loads(data)
+
+
+def dumps(model: Any) -> bytes:
+    with _registry:
+        already = cloudpickle.list_registry_pickle_by_value()
+        modules = [module for module in _local_modules() if module.__name__ not in already]
+        for module in modules:
+            cloudpickle.register_pickle_by_value(module)
+        try:
+            data = bytes(cloudpickle.dumps(model))
+        except Exception as error:
+            raise ModelError(f"The model holds something that cannot be pickled ({error}). {_FACTORY}") from error
+        finally:
+            for module in modules:
+                cloudpickle.unregister_pickle_by_value(module)
+    if "jax" in sys.modules and sys.modules["jax"].config.jax_enable_x64 and b"jax" in data:
+        return pickle.dumps(_Float64(data))
+    return data
+
+
+class _Float64:
+    def __init__(self, data: bytes) -> None:
+        self._data = data
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _in_float64, (self._data,)
+
+
+def loads(data: bytes) -> Any:
+    return pickle.loads(data)

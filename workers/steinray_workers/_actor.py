@@ -1,0 +1,75 @@
+"""What runs inside one actor. It holds the model and nothing else, so any actor can take any task."""
+
+import faulthandler
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ray
+from threadpoolctl import threadpool_limits
+
+from steinray._errors import SteinrayError
+from steinray._models.base import Description, Order, Points, Target
+from steinray._models.calls import CallLog, Failure, Tally
+from steinray._specs import Spec
+from steinray._threads import one_thread
+from steinray._types import Array
+
+# JAX ignores all of these but the last.
+_THREAD_VARIABLES = (
+    *("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"),
+    *("NUMEXPR_NUM_THREADS", "NUMBA_NUM_THREADS", "PJRT_NPROC"),
+)
+
+
+class Worker:
+    """The user's errors are returned, not raised, so that they reach the coordinator without Ray's wrapping."""
+
+    _target: Target
+
+    def __init__(self, threads: int, call_timeout: float | None) -> None:
+        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(threads)))
+        threadpool_limits(threads)
+        self._call_timeout = call_timeout
+
+    def node(self) -> str:
+        return str(ray.get_runtime_context().get_node_id())
+
+    def load(self, spec: Spec) -> Description | SteinrayError:
+        try:
+            self._target = spec.load()._target()
+        except SteinrayError as error:
+            return error
+        return self._target.description
+
+    def _arm(self, points: int) -> None:
+        """A watchdog in C ends the process, even if the call never gives up the GIL."""
+        assert self._call_timeout
+        faulthandler.dump_traceback_later(self._call_timeout * points, exit=True, file=2)
+
+    def evaluate(self, x: Array, order: Order, scale: Array | None) -> tuple[Any, Array | None]:
+        log = CallLog()
+        if self._call_timeout:
+            log = CallLog(before_call=self._arm, after_call=faulthandler.cancel_dump_traceback_later)
+        try:
+            points, tally, curvature = self._target.evaluate(x, order, scale, log)
+        except SteinrayError as error:
+            return error, None
+        return (points, tally), curvature
+
+    def reject(self, x: Array, order: Order, what: str) -> tuple[Any, Array | None]:
+        """What `evaluate` gives, for one point at which the model cannot be called and survive."""
+        with np.errstate(all="ignore"):
+            values = self._target.to_user(x)
+        tally = Tally(calls=1, broken=1, broken_examples=(Failure(values[0], what),))
+        curvature = np.zeros((1, x.shape[1], x.shape[1])) if order == Order.CURVATURE else None
+        return (Points.rejected(x, values), tally), curvature
+
+    def from_user(self, values: Array) -> tuple[Array, None]:
+        with np.errstate(all="ignore"):
+            return self._target.from_user(values), None
+
+    def run(self, function: Callable[..., tuple[Any, Any]], *arguments: Any) -> tuple[Any, Any]:
+        with one_thread(), np.errstate(all="ignore"):
+            return function(*arguments)

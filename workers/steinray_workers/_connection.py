@@ -1,0 +1,172 @@
+"""Starting a private Ray on this machine, or joining a cluster."""
+
+import atexit
+import contextlib
+import logging
+import os
+import secrets
+import shutil
+import signal
+import socket
+import tempfile
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import ray
+
+from steinray._errors import ClusterError
+from steinray._memory import machine_memory
+
+_QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": "disabled"}
+
+
+@contextlib.contextmanager
+def _environment(values: dict[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextlib.contextmanager
+def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+    before = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)
+
+
+@contextlib.contextmanager
+def loopback_only() -> Iterator[None]:
+    """Makes the Ray processes that start in this block keep to this machine, behind a token of their own.
+
+    Left alone, Ray finds its address by a route to a public DNS server and listens there, and its API server
+    probes cloud metadata addresses. It has no public switch for the latter, so that server is not started.
+    """
+    from ray._private import ray_constants
+    from ray._private.node import Node
+    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+
+    forget_token = AuthenticationTokenLoader.instance().reset_cache
+    variables = {
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "RAY_AUTH_MODE": "token",
+        "RAY_AUTH_TOKEN": secrets.token_hex(32),
+    }
+    with (
+        _environment(_QUIET | variables),
+        _replaced(ray_constants, "ENABLE_RAY_CLUSTER", False),
+        _replaced(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
+        _replaced(Node, "start_api_server", lambda *_, **__: None),
+    ):
+        forget_token()
+        try:
+            yield
+        finally:
+            forget_token()
+
+
+def usable_cpus() -> int:
+    """Those that this process may run on, within its container's quota."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        count = min(count, max(1, quota // period))
+    return count
+
+
+def _start(stack: contextlib.ExitStack, cpus: int) -> None:
+    # Ray puts sockets in this folder, and their paths may not pass about 100 bytes.
+    folder = tempfile.mkdtemp(prefix="steinray-", dir=None if len(tempfile.gettempdir()) < 16 else "/tmp")
+    stack.callback(shutil.rmtree, folder, ignore_errors=True)
+    stack.enter_context(loopback_only())
+    stack.callback(ray.shutdown)
+    store = machine_memory() // 4
+    if Path("/dev/shm").is_dir():
+        store = min(store, max(int(0.8 * shutil.disk_usage("/dev/shm").free), 200 * 2**20))
+    ray.init(
+        address="local",
+        num_cpus=cpus,
+        num_gpus=0,  # this and the next spare the probes for accelerators
+        resources={"TPU": 0},
+        include_dashboard=False,
+        object_store_memory=store,
+        logging_level=logging.ERROR,
+        _node_ip_address="127.0.0.1",
+        _temp_dir=folder,
+    )
+
+
+def _join(stack: contextlib.ExitStack, address: str) -> None:
+    if address != "auto":
+        host, _, port = address.rpartition(":")
+        if "://" in address or not host or not port.isdigit():
+            raise ClusterError(f"A Ray address is 'auto' or the head's HOST:PORT, not {address!r}.")
+        socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()  # Ray would retry for minutes
+    stack.enter_context(_environment(_QUIET))
+    stack.callback(ray.shutdown)
+    ray.init(address=address, logging_level=logging.ERROR)
+
+
+class Connection:
+    """A claim on this process's Ray. The first claim starts or joins it, and the last to close undoes that.
+
+    A Ray that the user has already started is used as it is, and left running.
+    """
+
+    _lock = threading.RLock()
+    _claims = 0
+    _stack = contextlib.ExitStack()
+    _embedded = False
+
+    def __init__(self, address: str | None, cpus: int | None) -> None:
+        cls = Connection
+        with cls._lock:
+            if not ray.is_initialized():
+                cls._connect(address, cpus or usable_cpus())
+            elif address not in (None, "auto", ray.get_runtime_context().gcs_address) and cls._embedded:
+                raise ClusterError(f"Cannot join {address}: this process runs an embedded Ray. Close its pool first.")
+            cls._claims += 1
+            self.embedded, self._open = cls._embedded, True
+        atexit.register(self.close)
+
+    @classmethod
+    def _connect(cls, address: str | None, cpus: int) -> None:
+        with contextlib.ExitStack() as stack:
+            if threading.current_thread() is threading.main_thread():  # ray.init installs a handler of its own
+                stack.callback(_restore_sigterm, signal.getsignal(signal.SIGTERM))
+            try:
+                _join(stack, address) if address else _start(stack, cpus)
+            except ClusterError:
+                raise
+            except Exception as error:
+                doing = f"join the Ray cluster at {address}" if address else "start Ray"
+                raise ClusterError(f"Could not {doing}: {error}") from error
+            cls._stack, cls._embedded = stack.pop_all(), not address
+
+    def close(self) -> None:
+        cls = Connection
+        with cls._lock:
+            if not self._open:
+                return
+            self._open = False
+            atexit.unregister(self.close)
+            cls._claims -= 1
+            if not cls._claims:
+                cls._embedded = False
+                cls._stack.close()
+
+
+def _restore_sigterm(handler: Any) -> None:
+    if handler is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, handler)

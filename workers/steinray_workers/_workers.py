@@ -1,0 +1,143 @@
+"""The method's workers, on a crew of Ray actors: handing out points, and finding one that kills its actor."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import ray
+
+from steinray._errors import ClusterError, ModelError
+from steinray._models.base import Order, Points
+from steinray._models.calls import Tally
+from steinray._pool import Batch, Handle, Poll, Workers
+from steinray._types import Array
+from steinray_workers._crew import Crew, Death, Task
+
+_MOST_CRASHES = 10
+_WORTH_SENDING = 0.03  # seconds of work, against about a millisecond to send a task
+
+
+class RayWorkers(Workers):
+    """Waits until one actor has loaded the model. `split` is how many ways a vectorized model's batch is cut."""
+
+    def __init__(self, crew: Crew, *, split: int, call_timeout: float | None, poll: Poll) -> None:
+        self._crew, self._split, self.call_timeout = crew, split, call_timeout
+        self.seconds_per_point: dict[Order, float] = {}
+        self.crashes_in_a_row = 0
+        try:
+            crew.work(lambda: None, lambda: crew.description is not None, poll)
+        except BaseException:
+            crew.close()
+            raise
+        assert crew.description
+        self.description = crew.description
+
+    def chunk_size(self, order: Order, total: int, left: int) -> int:
+        """Chunks shrink as the round goes on, so that actors finish together even when points differ in cost."""
+        if self.description.vectorized:  # its rounding may depend on the batch, so batches are the same every time
+            return math.ceil(total / self._split)
+        actors = max(1, self._crew.placed)
+        enough = _WORTH_SENDING / self.seconds_per_point.get(order, math.inf)
+        return math.ceil(min(max(left / (4 * actors), enough), total / actors))
+
+    def evaluate(self, x: Array, order: Order, scale: Array | None, poll: Poll) -> Batch:
+        this = _Round(self, x, order, scale)
+        self._crew.work(this.next_task, lambda: this.missing == 0, poll)
+        results, handles = zip(*(this.chunks[start] for start in sorted(this.chunks)), strict=True)
+        self.seconds_per_point[order] = max(this.seconds / len(x), 1e-9)
+        parts = [(handle, len(points)) for handle, (points, _) in zip(handles, results, strict=True)]
+        tally = sum((tally for _, tally in results), Tally())
+        return Batch(Points.concatenate([points for points, _ in results]), tally, parts * (order == Order.CURVATURE))
+
+    def from_user(self, values: Array, poll: Poll) -> Array:
+        x: Array = self._call_all("from_user", [(values,)], poll)[0][0]
+        return x
+
+    def map(
+        self, function: Callable[..., tuple[Any, Any]], tasks: Sequence[tuple[Any, ...]], poll: Poll
+    ) -> list[tuple[Any, Handle]]:
+        return self._call_all("run", [(function, *task) for task in tasks], poll)
+
+    def _call_all(self, method: str, calls: Sequence[tuple[Any, ...]], poll: Poll) -> list[tuple[Any, Handle]]:
+        results: dict[int, tuple[Any, Handle]] = {}
+
+        def task(index: int, crashes: int = 0) -> Task:
+            def died(death: Death) -> None:
+                if crashes + death.own_fault >= _MOST_CRASHES // 2:
+                    raise ClusterError("Actors keep dying in the Newton solve, probably for lack of memory.")
+                queue.appendleft(task(index, crashes + death.own_fault))
+
+            return Task(method, calls[index], lambda result, kept, _: results.update({index: (result, kept)}), died)
+
+        queue = deque(map(task, range(len(calls))))
+        self._crew.work(lambda: queue.popleft() if queue else None, lambda: len(results) == len(calls), poll)
+        return [results[index] for index in range(len(calls))]
+
+    def share(self, value: Any) -> Handle:
+        return ray.put(value)
+
+    def close(self) -> None:
+        self._crew.close()
+
+
+class _Round:
+    """One batch of points. A point is rejected only when it has killed two actors, the second time on its own."""
+
+    def __init__(self, workers: RayWorkers, x: Array, order: Order, scale: Array | None) -> None:
+        self.chunks: dict[int, tuple[tuple[Points, Tally], Handle]] = {}
+        self.missing, self.seconds = len(x), 0.0
+        self._workers, self._x, self._order, self._scale = workers, x, order, scale
+        self._handed_out = 0
+        self._retries: deque[Task] = deque()
+
+    def next_task(self) -> Task | None:
+        if self._retries:
+            return self._retries.popleft()
+        start, total = self._handed_out, len(self._x)
+        if start == total:
+            return None
+        self._handed_out = min(total, start + self._workers.chunk_size(self._order, total, total - start))
+        return self._evaluation(start, self._handed_out, kills=0)
+
+    def _store(self, start: int, result: tuple[Points, Tally], kept: Handle, seconds: float) -> None:
+        self.chunks[start] = result, kept
+        self.missing -= len(result[0])
+        self.seconds += seconds
+
+    def _evaluation(self, start: int, end: int, kills: int) -> Task:
+        def done(result: tuple[Points, Tally], kept: Handle, seconds: float) -> None:
+            if result[1].calls:
+                self._workers.crashes_in_a_row = 0
+            self._store(start, result, kept, seconds)
+
+        def died(death: Death) -> None:
+            # A vectorized batch gets a second try whole, so that a stray kill cannot change how it rounds.
+            whole = self._workers.description.vectorized and not kills
+            if not death.own_fault or whole or (end - start == 1 and not kills):
+                self._retries.appendleft(self._evaluation(start, end, kills + death.own_fault))
+            elif end - start > 1:
+                self._retries.extend(self._evaluation(i, i + 1, kills=1) for i in range(start, end))
+            else:
+                self._retries.appendleft(self._rejection(start, death))
+
+        return Task("evaluate", (self._x[start:end], self._order, self._scale), done, died)
+
+    def _rejection(self, index: int, death: Death) -> Task:
+        workers, timeout = self._workers, self._workers.call_timeout
+        what = "the model ran out of memory" if death.out_of_memory else "the model crashed its process"
+        if timeout is not None and death.seconds >= timeout and not death.out_of_memory:
+            what = f"the model timed out (call_timeout={timeout:g})"
+
+        def done(result: tuple[Points, Tally], kept: Handle, _: float) -> None:
+            workers.crashes_in_a_row += 1
+            if workers.crashes_in_a_row >= _MOST_CRASHES:
+                layout, point = workers.description.layout, result[0].values[0]
+                message = f"At {_MOST_CRASHES} points in a row, {what}. The last was {layout.describe(point)}."
+                raise ModelError(message, parameters=layout.plain(point))
+            self._store(index, result, kept, 0)
+
+        def died(_: Death) -> None:
+            self._retries.appendleft(self._rejection(index, death))
+
+        return Task("reject", (self._x[index : index + 1], self._order, what), done, died)
