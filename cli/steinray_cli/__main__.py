@@ -1,0 +1,3 @@
+from steinray_cli._main import main
+
+raise SystemExit(main())

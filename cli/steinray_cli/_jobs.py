@@ -1,0 +1,72 @@
+"""steinray jobs, watch, result, cancel and resume: commands on a running service."""
+
+import argparse
+import json
+from typing import Any
+
+from steinray._wire import LIVE
+from steinray_cli import _options
+from steinray_cli._output import DONE, FAILED, deliver, follow, note
+from steinray_client import Client
+
+
+def register(commands: Any) -> None:
+    for command in (jobs, watch, result, cancel, resume):
+        parser = commands.add_parser(command.__name__, help=command.__doc__)
+        if command is not jobs:
+            parser.add_argument("id", metavar="ID")
+        _options.add_url(parser)
+        if command in (watch, result):
+            _options.add_output(parser)
+        elif command is jobs:
+            parser.add_argument("--json", action="store_true", help="print the jobs as JSON")
+        parser.set_defaults(command=command)
+
+
+def jobs(options: argparse.Namespace) -> int:
+    """list the service's jobs, newest first"""
+    with Client(options.url) as client:
+        views = list(client._views())
+    if options.json:
+        print(json.dumps({"jobs": [view.model_dump(mode="json") for view in views], "next": None}))
+        return DONE
+    row = "{:<18}{:<11}{:<12}{:>7}{:>12}  {:<18}{}".format
+    print(row("ID", "STATE", "STAGE", "ROUNDS", "CALLS", "CREATED", "MODEL"))
+    for view in views:
+        progress, created = view.progress, f"{view.created_at.astimezone():%Y-%m-%d %H:%M}"
+        stage = view.verdict.status if view.verdict else progress.stage or "-"
+        label = "".join(character if character.isprintable() else "?" for character in view.model)
+        print(row(view.id, view.state, stage, progress.rounds, f"{progress.model_calls:,}", created, label))
+    return DONE
+
+
+def watch(options: argparse.Namespace) -> int:
+    """follow a job's progress, then print its result"""
+    _options.require_writable(options.out)
+    with Client(options.url) as client:
+        return deliver(follow(client.job(options.id)), options)
+
+
+def result(options: argparse.Namespace) -> int:
+    """print or save a finished job's result"""
+    _options.require_writable(options.out)
+    with Client(options.url) as client:
+        job = client.job(options.id)
+        if (state := job.state) in LIVE:
+            note(f"steinray: job {job.id} is still {state}. `steinray watch {job.id}` waits for it.")
+            return FAILED
+        return deliver(job.result(), options)
+
+
+def cancel(options: argparse.Namespace) -> int:
+    """stop a job, and keep its checkpoint"""
+    with Client(options.url) as client:
+        print(options.id, client.job(options.id).cancel().state)
+    return DONE
+
+
+def resume(options: argparse.Namespace) -> int:
+    """carry on with a failed or cancelled job"""
+    with Client(options.url) as client:
+        print(options.id, client.job(options.id).resume().state)
+    return DONE

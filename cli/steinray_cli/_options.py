@@ -1,0 +1,57 @@
+"""Options that several commands share."""
+
+import argparse
+import os
+from pathlib import Path
+from typing import Any
+
+from steinray._errors import InputError
+from steinray._result import load
+from steinray._settings import Settings
+
+
+def positive_integer(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a positive integer, not {text!r}")
+    return int(text)
+
+
+def add_url(parser: argparse.ArgumentParser, default: str = "STEINRAY_URL, or http://127.0.0.1:8000") -> None:
+    parser.add_argument("--url", help=f"the service (default: {default}); its token comes from STEINRAY_TOKEN")
+
+
+def add_output(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, metavar="FILE", help="save the result: netCDF, or .csv or .json by suffix")
+    parser.add_argument("--json", action="store_true", help="print the result as JSON, in place of the summary")
+
+
+def require_writable(path: Path | None) -> None:
+    """Before the run, so that hours of work do not end at a mistyped path."""
+    if path is not None and (path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK)):
+        raise InputError(f"--out: cannot write {path}. It must be a file in a folder that exists and is writable.")
+
+
+def add_settings(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("settings")
+    for name, field in Settings.model_fields.items():
+        flag, text = f"--{name.replace('_', '-')}", field.description or ""
+        if name == "init":
+            text += ": auto, prior, or a saved result"
+        if field.default is not None:
+            text += f" (default: {field.default})"
+        if field.annotation is bool:
+            group.add_argument(flag, nargs="?", const=True, metavar="BOOL", help=text)
+            group.add_argument(f"--no-{name}", dest=name, action="store_const", const=False, help=f"{flag} false")
+        else:
+            group.add_argument(flag, metavar="X", help=text)
+        if "_" in name:
+            group.add_argument(f"--{name}", help=argparse.SUPPRESS)
+
+
+def settings_from(options: argparse.Namespace) -> dict[str, Any]:
+    given = {name: value for name in Settings.model_fields if (value := getattr(options, name)) is not None}
+    if given.get("init", "auto") not in ("auto", "prior"):
+        if not Path(given["init"]).is_file():
+            raise InputError(f"--init must be auto, prior, or a saved result. There is no file {given['init']}.")
+        given["init"] = load(given["init"]).particles
+    return Settings.parse(given).model_dump(exclude_unset=True)

@@ -1,0 +1,68 @@
+"""steinray run: sample the model in a Python file."""
+
+import argparse
+import contextlib
+import sys
+from functools import partial
+from importlib.util import decode_source
+from pathlib import Path
+from typing import Any
+
+from steinray._errors import InputError, ModelError
+from steinray._models import loading
+from steinray._result import Result
+from steinray._sample import SERVICE_ONLY, sample
+from steinray_cli import _options
+from steinray_cli._output import deliver, follow, note
+from steinray_client import Client, Job, ServiceError
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser("run", help="sample the model in a Python file")
+    parser.add_argument("model", metavar="FILE[:ENTRY]", help="ENTRY, by default `model`, is a model or builds one")
+    _options.add_url(parser, "none, which runs on an embedded Ray")
+    _options.add_output(parser)
+    _options.add_settings(parser)
+    parser.set_defaults(command=run)
+
+
+def _locate(argument: str) -> tuple[Path, str]:
+    name, _, entry = argument.rpartition(":")
+    path, entry = (Path(name), entry) if name and not Path(argument).is_file() else (Path(argument), "model")
+    if not path.is_file():
+        raise InputError(f"There is no file {path}.")
+    return path.resolve(), entry
+
+
+def on_embedded_ray(model: Any, settings: dict[str, Any]) -> Result:
+    from steinray_workers import RayPool  # Ray is slow to import, and the other commands do not need it
+
+    shape = {name: value for name, value in settings.items() if name in SERVICE_ONLY}
+    with contextlib.redirect_stdout(sys.stderr), RayPool(**shape) as pool:  # the model may print
+        return sample(model, pool=pool, **{name: value for name, value in settings.items() if name not in shape})
+
+
+def _submit(client: Client, path: Path, entry: str, settings: dict[str, Any]) -> Job:
+    """As an object, so that the files beside it go along. Where that cannot work, as source."""
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            model = loading.entry_of_file(str(path), entry)
+        return client.submit(model, **settings)
+    except ServiceError as error:
+        if not any(fault["field"] in ("model.python", "model.steinray") for fault in error.problem.get("errors", [])):
+            raise
+        note(f"Sending {path.name} as source, since the service runs other versions.")
+    except ModelError as error:
+        note(f"Sending {path.name} as source, since it cannot be sent as an object: {error.message.splitlines()[0]}")
+    with loading.blaming_user(f"Reading {path}"):
+        source = decode_source(path.read_bytes())
+    return client.submit({"kind": "python", "source": source, "entry": entry}, **settings)
+
+
+def run(options: argparse.Namespace) -> int:
+    (path, entry), settings = _locate(options.model), _options.settings_from(options)
+    _options.require_writable(options.out)
+    if options.url is None:
+        return deliver(on_embedded_ray(partial(loading.from_file, str(path), entry), settings), options)
+    with Client(options.url) as client:
+        return deliver(follow(_submit(client, path, entry, settings)), options)

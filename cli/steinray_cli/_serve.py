@@ -1,0 +1,44 @@
+"""steinray serve: run the service."""
+
+import argparse
+import logging
+from pathlib import Path
+from typing import Any
+
+from steinray._errors import InputError
+from steinray._wire import default_data_dir
+from steinray_cli._options import positive_integer
+from steinray_cli._output import DONE
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser("serve", help="run the service")
+    parser.add_argument("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
+    parser.add_argument("--port", type=int, default=8000, help="0 takes any free port (default: %(default)s)")
+    parser.add_argument("--data-dir", type=Path, metavar="DIR", help="default: STEINRAY_DATA_DIR, or ~/.steinray")
+    parser.add_argument("--ray-address", metavar="ADDR", help="join a cluster: auto, or HOST:PORT (default: embed Ray)")
+    parser.add_argument("--cpus", type=positive_integer, metavar="N", help="CPUs of the embedded Ray (default: all)")
+    parser.add_argument("--max-jobs", type=positive_integer, default=1, metavar="N", help="jobs at once (default: 1)")
+    parser.add_argument("--no-code", action="store_true", help="refuse jobs that carry or name Python code")
+    parser.set_defaults(command=serve)
+
+
+def serve(options: argparse.Namespace) -> int:
+    if options.cpus and options.ray_address:
+        raise InputError("--cpus sizes the embedded Ray, so it cannot go with --ray-address.")
+    from steinray_service._server import serve as run_service  # slow to import, and only this command needs it
+
+    handler, log = logging.StreamHandler(), logging.getLogger("steinray")
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    run_service(
+        host=options.host,
+        port=options.port,
+        data_dir=(options.data_dir or default_data_dir()).expanduser(),
+        ray_address=options.ray_address,
+        cpus=options.cpus,
+        max_jobs=options.max_jobs,
+        allow_code=not options.no_code,
+    )
+    return DONE

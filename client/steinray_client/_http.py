@@ -1,0 +1,110 @@
+"""Requests to the service: the token, errors, and patience with a service that is restarting."""
+
+import ipaddress
+import math
+import os
+import time
+from typing import Any
+
+import httpx
+
+from steinray._errors import InputError
+from steinray._wire import default_data_dir
+from steinray_client._errors import ServiceError, WaitTimeout
+
+_DEFAULT_URL = "http://127.0.0.1:8000"
+_GATEWAY = (502, 503, 504)
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _local_token() -> str:
+    try:
+        return (default_data_dir() / "token").read_text()
+    except OSError:
+        return ""
+
+
+def check(response: httpx.Response) -> httpx.Response:
+    if response.is_success:
+        return response
+    response.read()
+    if "problem+json" in response.headers.get("content-type", ""):
+        problem = response.json()
+        raise ServiceError(problem.get("detail", ""), status=response.status_code, problem=problem)
+    if response.status_code in _GATEWAY:  # from a proxy, while the service behind it is down
+        raise httpx.NetworkError(f"a gateway answered {response.status_code}")
+    message = f"{response.url} answered {response.status_code} {response.reason_phrase}. Is it a steinray service?"
+    raise ServiceError(message, status=response.status_code)
+
+
+class Patience:
+    """Waits between tries, until the service has been away for `seconds`, or until `deadline`."""
+
+    def __init__(self, url: str, seconds: float, deadline: float = math.inf) -> None:
+        self._url, self._seconds, self._deadline = url, seconds, deadline
+        self._since: float | None = None
+
+    def reset(self) -> None:
+        self._since = None
+
+    def wait(self, error: Exception) -> None:
+        now = time.monotonic()
+        self._since = self._since or now
+        if now >= self._deadline:
+            raise WaitTimeout(f"The wait ended while the service at {self._url} could not be reached.") from error
+        if now - self._since >= self._seconds:
+            raise ServiceError(
+                f"Cannot reach the service at {self._url}: {error}. Is `steinray serve` running?"
+            ) from error
+        time.sleep(min(0.1 + (now - self._since) / 4, 2, self._deadline - now))
+
+
+class Http:
+    def __init__(self, url: str | None, token: str | None, timeout: float, reconnect_for: float) -> None:
+        self.url = (url or os.environ.get("STEINRAY_URL") or _DEFAULT_URL).rstrip("/")
+        try:
+            parsed = httpx.URL(self.url)
+        except httpx.InvalidURL:
+            parsed = httpx.URL()
+        if parsed.scheme not in ("http", "https") or not parsed.host:
+            raise InputError(f"url must look like {_DEFAULT_URL}, not {self.url!r}.")
+        local = _is_loopback(parsed.host)
+        # The token file belongs to this machine's service, so it is never sent to another host.
+        token = (token or os.environ.get("STEINRAY_TOKEN") or (_local_token() if local else "")).strip()
+        if not (token.isascii() and token.isprintable()):
+            raise InputError("The token must be printable ASCII.")
+        self.session = httpx.Client(
+            base_url=self.url,
+            headers={"Authorization": f"Bearer {token}"} if token else {},
+            timeout=timeout,
+            limits=httpx.Limits(max_connections=None),
+            trust_env=not local,
+        )
+        self._has_token, self._reconnect_for, self._reached = bool(token), reconnect_for, False
+
+    def patience(self, deadline: float = math.inf) -> Patience:
+        """A service that has never answered is more likely absent than restarting."""
+        return Patience(self.url, self._reconnect_for if self._reached else min(2, self._reconnect_for), deadline)
+
+    def request(self, method: str, path: str, *, deadline: float = math.inf, **options: Any) -> httpx.Response:
+        """Every request is safe to repeat, so one that meets a broken connection is sent again."""
+        patience = self.patience(deadline)
+        while True:
+            try:
+                response = check(self.session.request(method, path, **options))
+            except httpx.TransportError as error:
+                patience.wait(error)
+            except ServiceError as error:
+                if error.status == 401 and not self._has_token:
+                    message = "The service needs its token. Set STEINRAY_TOKEN, or pass token=."
+                    raise ServiceError(message, status=401, problem=error.problem) from None
+                raise
+            else:
+                self._reached = True
+                return response

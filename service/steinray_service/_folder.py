@@ -1,0 +1,73 @@
+"""The data directory: its lock, its token, its reserve of disk space, and each job's files."""
+
+import contextlib
+import fcntl
+import os
+import secrets
+import shutil
+from collections.abc import Container
+from pathlib import Path
+
+from steinray._errors import InputError
+from steinray._files import PARTIAL, write_whole
+
+_RESERVE_BYTES = 2**20
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.database = path / "jobs.sqlite"
+        self._jobs, self._reserve = path / "jobs", path / "reserve"
+        try:
+            path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._jobs.mkdir(mode=0o700, exist_ok=True)
+            self._lock = (path / "lock").open("a")
+            self.database.touch(mode=0o600)
+        except OSError as error:
+            raise InputError(f"Cannot use {path} as the data directory: {error.strerror}.") from None
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            self._lock.close()
+            raise InputError(f"Another steinray service is using {path}. Give this one its own --data-dir.") from None
+
+    def close(self) -> None:
+        self._lock.close()
+
+    def token(self) -> str:
+        """STEINRAY_TOKEN, or else the one in this folder. That is made once, so clients outlive a restart."""
+        file = self.path / "token"
+        token = os.environ.get("STEINRAY_TOKEN", "").strip() or (file.read_text().strip() if file.exists() else "")
+        if not token:
+            token = secrets.token_hex(32)
+            write_whole(file, f"{token}\n".encode(), mode=0o600)
+        if not (token.isascii() and token.isprintable()):
+            raise InputError("The token must be printable ASCII, since it travels in a header.")
+        return token
+
+    def checkpoint(self, job: str) -> Path:
+        return self._jobs / f"{job}.checkpoint.npz"
+
+    def result(self, job: str) -> Path:
+        return self._jobs / f"{job}.nc"
+
+    def remove(self, job: str) -> None:
+        self.checkpoint(job).unlink(missing_ok=True)
+        self.result(job).unlink(missing_ok=True)
+
+    def sweep(self, succeeded: Container[str]) -> None:
+        """Removes what a killed service left: half-written files, and checkpoints that a result has replaced."""
+        for file in self._jobs.iterdir():
+            if file.suffix == PARTIAL or (file.suffix == ".npz" and file.name.partition(".")[0] in succeeded):
+                file.unlink()
+
+    def reserve(self) -> bool:
+        """Sets space aside, so that a full disk can still be reported. False while there is too little."""
+        if not self._reserve.exists() and shutil.disk_usage(self.path).free > 2 * _RESERVE_BYTES:
+            with contextlib.suppress(OSError):
+                write_whole(self._reserve, secrets.token_bytes(_RESERVE_BYTES))  # random, so that it cannot compress
+        return self._reserve.exists() and shutil.disk_usage(self.path).free > _RESERVE_BYTES // 2
+
+    def release_reserve(self) -> None:
+        self._reserve.unlink(missing_ok=True)

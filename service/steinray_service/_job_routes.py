@@ -1,0 +1,132 @@
+"""The routes under /v1/jobs."""
+
+import logging
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Header, Query, Request, Response
+from fastapi.responses import StreamingResponse
+from starlette.concurrency import run_in_threadpool
+from starlette.requests import ClientDisconnect
+
+from steinray import _result_file
+from steinray._result_text import as_csv, as_json, plain
+from steinray._wire import LIVE, EventView, JobPage, JobState, JobView
+from steinray_service._admission import admit
+from steinray_service._problems import Refusal
+from steinray_service._service import Service
+from steinray_service._stream import stream
+
+router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
+_log = logging.getLogger("steinray.service")
+
+_FORMATS = {"json": ("application/json", "json"), "csv": ("text/csv", "csv"), "netcdf": ("application/x-netcdf", "nc")}
+_REQUEST = {"required": True, "content": {"application/json": {"schema": {"$ref": "#/components/schemas/JobRequest"}}}}
+
+
+def _gives(*media_types: str) -> dict[int | str, dict[str, Any]]:
+    return {200: {"content": {media_type: {} for media_type in media_types}}}
+
+
+@router.post("", status_code=202, openapi_extra={"requestBody": _REQUEST})
+async def submit(
+    request: Request,
+    response: Response,
+    service: Service,
+    idempotency_key: Annotated[str | None, Header(min_length=1, max_length=255)] = None,
+) -> JobView:
+    """Queue a job. It is on disk before the answer. A repeat with the same `Idempotency-Key` gives the same job."""
+    await run_in_threadpool(service.store.require_room, idempotency_key)
+    try:
+        body = await request.body()
+    except ClientDisconnect:
+        raise Refusal(400, "bad_request", "The body was cut short.") from None
+    job = await run_in_threadpool(
+        admit, service.store, service.capacity, body, idempotency_key, allow_code=service.allow_code
+    )
+    service.scheduler.wake()
+    response.headers["Location"] = f"/v1/jobs/{job.id}"
+    return service.scheduler.explained(job)
+
+
+@router.get("")
+def jobs(
+    service: Service,
+    limit: Annotated[int, Query(ge=1, le=1000)] = 100,
+    cursor: Annotated[str | None, Query(pattern="^[0-9]{1,18}$")] = None,
+    state: JobState | None = None,
+) -> JobPage:
+    """List jobs, newest first."""
+    page = service.store.page(limit, None if cursor is None else int(cursor), state)
+    return JobPage(jobs=[service.scheduler.explained(job) for job in page.jobs], next=page.next)
+
+
+@router.get("/{id}")
+def job(id: str, service: Service) -> JobView:
+    """One job's state, progress and verdict."""
+    return service.scheduler.explained(service.store.get(id))
+
+
+@router.get("/{id}/events", response_class=StreamingResponse, responses=_gives("text/event-stream"))
+def events(
+    id: str, service: Service, particles: bool = False, last_event_id: Annotated[int, Header(ge=0, lt=2**53)] = 0
+) -> Response:
+    """Every event after `Last-Event-ID`, as server-sent events, until the job ends."""
+    service.store.get(id)
+    body = stream(service.store, service.listeners, id, last_event_id, particles=particles)
+    headers = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
+    return StreamingResponse(body, media_type="text/event-stream", headers=headers)
+
+
+@router.get("/{id}/particles")
+def particles(id: str, service: Service) -> EventView:
+    """The latest ensemble, inside the event that it belongs to."""
+    if not (snapshot := service.store.snapshot(id)):
+        raise Refusal(409, "no_particles", "The job has no particles yet. They are drawn when the start stage ends.")
+    return snapshot.event.model_copy(update={"particles": plain(snapshot.particles)})
+
+
+@router.get("/{id}/result", response_class=Response, responses=_gives(*(kind for kind, _ in _FORMATS.values())))
+def result(id: str, service: Service, format: Literal["json", "csv", "netcdf"] = "json") -> Response:
+    """The draws of a job that succeeded."""
+    view = service.store.get(id)
+    if view.state != "succeeded":
+        code = "not_ready" if view.state in LIVE else f"job_{view.state}"
+        raise Refusal(409, code, f"There is no result: the job's state is {view.state}.")
+    try:
+        content = service.folder.result(view.id).read_bytes()
+    except FileNotFoundError:
+        raise Refusal(410, "result_gone", "The result's file has been removed from the data directory.") from None
+    if format != "netcdf":
+        content = (as_json if format == "json" else as_csv)(_result_file.from_bytes(content, "The stored result"))
+    media_type, suffix = _FORMATS[format]
+    headers = {} if format == "json" else {"Content-Disposition": f'attachment; filename="{view.id}.{suffix}"'}
+    return Response(content, media_type=media_type, headers=headers)
+
+
+@router.post("/{id}/cancel")
+def cancel(id: str, service: Service) -> JobView:
+    """Stop a job, and keep its checkpoint. A job that has already ended is left as it is."""
+    view, changed = service.store.move(id, LIVE, "cancelled")
+    if changed:
+        service.scheduler.interrupt(id)
+        _log.info("job %s: cancelled", id)
+    return view
+
+
+@router.post("/{id}/resume")
+def resume(id: str, service: Service) -> JobView:
+    """Queue a failed or cancelled job again. It carries on from its checkpoint."""
+    view, changed = service.store.move(id, ["failed", "cancelled"], "queued")
+    if not changed:
+        raise Refusal(409, "not_resumable", f"Only a failed or cancelled job can resume. Its state is {view.state}.")
+    _log.info("job %s: resumed", id)
+    service.scheduler.wake()
+    return service.scheduler.explained(view)
+
+
+@router.delete("/{id}", status_code=204)
+def delete(id: str, service: Service) -> None:
+    """Remove a job that has ended, with its events and its files."""
+    service.store.delete(id)
+    service.folder.remove(id)
+    _log.info("job %s: deleted", id)

@@ -1,0 +1,85 @@
+"""The queue: jobs start first in, first out, up to a limit at once."""
+
+import logging
+import threading
+import time
+
+from steinray._wire import LIVE, JobView
+from steinray_service._runner import Context, Runner
+
+_log = logging.getLogger("steinray.service")
+
+
+class Scheduler(threading.Thread):
+    """The store is the queue. So after a restart, jobs that were running simply come first."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(name="scheduler", daemon=True)
+        self._context = context
+        self._runners: dict[str, Runner] = {}  # replaced, never changed, so that other threads may read it
+        self._woken = threading.Event()
+        self._closing = self._disk_full = False
+
+    @property
+    def actors(self) -> int:
+        return sum(runner.actors for runner in self._runners.values())
+
+    def wake(self) -> None:
+        self._woken.set()
+
+    def interrupt(self, job: str) -> None:
+        if runner := self._runners.get(job):
+            runner.stop()
+
+    def explained(self, view: JobView) -> JobView:
+        """The job, with the reason if it is waiting."""
+        if view.state not in LIVE:
+            return view
+        runners, limit = self._runners, self._context.capacity.max_jobs
+        if view.id in runners:
+            reason = runners[view.id].waiting
+        elif self._disk_full:
+            reason = "Waiting for disk space: the service's disk is full."
+        elif len(runners) >= limit:
+            reason = f"Waiting for earlier jobs: the service runs {limit} at a time."
+        else:
+            reason = "Waiting for its turn to start."
+        return view.model_copy(update={"waiting": reason})
+
+    def run(self) -> None:
+        while not self._closing:
+            self._woken.clear()
+            try:
+                self._start_next()
+            except Exception:
+                _log.exception("could not start the next job")
+            self._woken.wait(1)
+
+    def _start_next(self) -> None:
+        store, limit = self._context.store, self._context.capacity.max_jobs
+        self._runners = runners = {job: runner for job, runner in self._runners.items() if not runner.done}
+        self._disk_full = not self._context.folder.reserve()
+        # No job may overtake one that still waits for its first actor.
+        if self._disk_full or len(runners) >= limit or not all(runner.placed for runner in runners.values()):
+            return
+        for job in store.ids("running") + store.ids("queued", limit + 1):
+            if job not in runners:
+                runner = Runner(job, self._context, self.wake)
+                self._runners = runners | {job: runner}
+                runner.start()
+                return
+
+    def pause(self) -> None:
+        """Running jobs write a checkpoint and stop. They stay `running`, and carry on after a restart."""
+        self._closing = True
+        self.wake()
+        if self.is_alive():
+            self.join()
+        for runner in self._runners.values():
+            runner.stop()
+
+    def close(self, seconds: float = 5) -> None:
+        self.pause()
+        deadline = time.monotonic() + seconds
+        for runner in self._runners.values():
+            runner.join(max(0, deadline - time.monotonic()))
