@@ -1,0 +1,16 @@
+import matplotlib
+import pytest
+from hypothesis import settings
+
+from harness import Service
+
+matplotlib.use("agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def service(tmp_path_factory):
+    """One service with an embedded Ray of 2 CPUs, for tests that leave it running."""
+    with Service(tmp_path_factory.mktemp("service"), "--cpus", "2") as running:
+        yield running
