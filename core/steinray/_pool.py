@@ -44,7 +44,8 @@ class Workers(ABC):
     def evaluate(self, x: Array, order: Order, scale: Array | None, poll: Poll) -> Batch: ...
 
     @abstractmethod
-    def from_user(self, values: Array, poll: Poll) -> Array: ...
+    def ask(self, method: str, batches: Sequence[Array], poll: Poll) -> list[Any]:
+        """Calls the named method of the model's Target on each batch."""
 
     @abstractmethod
     def map(
@@ -90,9 +91,9 @@ class LocalWorkers(Workers):
             points, tally, curvature = self._target.evaluate(x, order, scale, CallLog(before_call=before_call))
         return Batch(points, tally, [] if curvature is None else [(curvature, len(x))])
 
-    def from_user(self, values: Array, poll: Poll) -> Array:
+    def ask(self, method: str, batches: Sequence[Array], poll: Poll) -> list[Any]:
         with np.errstate(all="ignore"):
-            return self._target.from_user(values)
+            return [getattr(self._target, method)(batch) for batch in batches]
 
     def map(
         self, function: Callable[..., tuple[Any, Any]], tasks: Sequence[tuple[Any, ...]], poll: Poll

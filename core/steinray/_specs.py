@@ -1,9 +1,9 @@
-"""The ways to describe a model in a job. A new kind is one class here, and one name in `ModelSpec`."""
+"""The ways to describe a model in a job. A new kind is one class, and one name in the wire's `ModelSpec`."""
 
 import base64
 import inspect
 import sys
-from typing import Annotated, Any, ClassVar, Literal, TypeAlias
+from typing import Any, ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -126,6 +126,3 @@ class PickleSpec(Spec):
         with loading.blaming_user(f"Unpickling the model (from Python {self.python}, steinray {self.steinray})"):
             entry = _pickling.loads(base64.b64decode(self.data))
         return loading.built(entry, {})
-
-
-ModelSpec: TypeAlias = Annotated[BuiltinSpec | PythonSpec | ImportSpec | PickleSpec, Field(discriminator="kind")]

@@ -3,15 +3,20 @@
 import os
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
+from steinray._formula.spec import FormulaSpec
 from steinray._method.verdict import Verdict
 from steinray._progress import Progress
 from steinray._settings import Settings
-from steinray._specs import ModelSpec
+from steinray._specs import BuiltinSpec, ImportSpec, PickleSpec, PythonSpec
+from steinray._umbridge_spec import UMBridgeSpec
 
+ModelSpec: TypeAlias = Annotated[
+    BuiltinSpec | PythonSpec | ImportSpec | PickleSpec | UMBridgeSpec | FormulaSpec, Field(discriminator="kind")
+]
 JobState: TypeAlias = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 LIVE: tuple[JobState, ...] = ("queued", "running")
 MOST_BODY_BYTES = 64 * 2**20

@@ -6,6 +6,7 @@ from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from steinray._wire import MOST_BODY_BYTES
+from steinray_service._dashboard import is_static
 from steinray_service._problems import Refusal, response
 
 _OPEN = frozenset(["/healthz", "/docs", "/openapi.json"])
@@ -24,7 +25,7 @@ class Guard:
         headers = Headers(scope=scope)
         scheme, _, given = headers.get("authorization", "").partition(" ")
         admitted = scheme.lower() == "bearer" and hmac.compare_digest(given.strip().encode("latin-1"), self._token)
-        if not admitted and scope["path"] not in _OPEN:
+        if not admitted and scope["path"] not in _OPEN and not is_static(scope["path"]):
             detail = "The token is missing or wrong. Send the header 'Authorization: Bearer TOKEN'."
             return Refusal(401, "unauthorized", detail, headers={"WWW-Authenticate": "Bearer"})
         length = headers.get("content-length", "0")

@@ -63,12 +63,14 @@ class Worker:
         with np.errstate(all="ignore"):
             values = self._target.to_user(x)
         tally = Tally(calls=1, broken=1, broken_examples=(Failure(values[0], what),))
-        curvature = np.zeros((1, x.shape[1], x.shape[1])) if order == Order.CURVATURE else None
-        return (Points.rejected(x, values), tally), curvature
+        return (Points.rejected(x, values), tally), self._target.description.empty_curvature(1, order)
 
-    def from_user(self, values: Array) -> tuple[Array, None]:
-        with np.errstate(all="ignore"):
-            return self._target.from_user(values), None
+    def ask(self, method: str, batch: Array) -> tuple[Any, None]:
+        try:
+            with np.errstate(all="ignore"):
+                return getattr(self._target, method)(batch), None
+        except SteinrayError as error:
+            return error, None
 
     def run(self, function: Callable[..., tuple[Any, Any]], *arguments: Any) -> tuple[Any, Any]:
         with one_thread(), np.errstate(all="ignore"):

@@ -48,11 +48,10 @@ class RayWorkers(Workers):
         self.seconds_per_point[order] = max(this.seconds / len(x), 1e-9)
         parts = [(handle, len(points)) for handle, (points, _) in zip(handles, results, strict=True)]
         tally = sum((tally for _, tally in results), Tally())
-        return Batch(Points.concatenate([points for points, _ in results]), tally, parts * (order == Order.CURVATURE))
+        return Batch(Points.concatenate([points for points, _ in results]), tally, parts * (order >= Order.CURVATURE))
 
-    def from_user(self, values: Array, poll: Poll) -> Array:
-        x: Array = self._call_all("from_user", [(values,)], poll)[0][0]
-        return x
+    def ask(self, method: str, batches: Sequence[Array], poll: Poll) -> list[Any]:
+        return [result for result, _ in self._call_all("ask", [(method, batch) for batch in batches], poll)]
 
     def map(
         self, function: Callable[..., tuple[Any, Any]], tasks: Sequence[tuple[Any, ...]], poll: Poll

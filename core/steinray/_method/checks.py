@@ -33,7 +33,7 @@ def refuse_flat(rounds: Rounds, points: Points, hessians: Array) -> None:
     slope = abs(eigen.project(points.gradient))
     flat = (abs(eigen.values) < 1e-12) & (slope <= 1e-8 * slope.max(1, keepdims=True))
     if flat.any(1).all():
-        labels = rounds.description.layout.labels
+        labels = rounds.description.coordinates.labels
         weight = abs(eigen.vectors[0][:, flat[0]]).max(1)
         names = [labels[i] for i in np.flatnonzero(weight > 0.2 * weight.max())]
         what = names[0] if len(names) == 1 else f"some combination of {listing(names, 12)}"
@@ -97,7 +97,7 @@ def check_derivatives(rounds: Rounds, points: Points, hessians: Array) -> None:
         if name and len(guilty := np.flatnonzero(wrong.mean(0) > 0.5)):
             layout, axis = description.layout, guilty[0]
             at = wrong[:, axis].argmax()
-            names = [layout.labels[i] for i in axes[suspects][guilty]]
+            names = [description.coordinates.labels[i] for i in axes[suspects][guilty]]
             raise ModelError(
                 f"{name} disagrees with finite differences for {listing(names)}. At "
                 f"{layout.describe(points.values[at])}, the log posterior's {quantity} along {names[0]} (on the "

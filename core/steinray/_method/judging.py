@@ -32,7 +32,7 @@ class Judgement:
     """A window, with its diagnostics for each parameter."""
 
     window: Window
-    rhat: Array
+    rhat: Array  # this and the next are of the user's values, and the last two of the unconstrained coordinates
     ess: Array  # the lesser of bulk and tail
     sd_error: Array
     tail_index: Array
@@ -43,7 +43,10 @@ class Judgement:
         x, values = np.array(window.x), np.array(window.values)
         ess = np.minimum(by_parameter(diagnostics.ess_bulk, values), by_parameter(diagnostics.ess_tail, values))
         spread = by_parameter(diagnostics.relative_sd_error, x), by_parameter(diagnostics.tail_index, x)
-        return cls(window, by_parameter(diagnostics.rhat, values), ess, *spread)
+        rhat = by_parameter(diagnostics.rhat, values)
+        if values.shape != x.shape:  # a derived quantity may be a constant, and then has nothing to converge to
+            rhat[~(np.ptp(values, axis=(0, 1)) > 1e-12 * abs(values[0, 0]))] = 1
+        return cls(window, rhat, ess, *spread)
 
     def faults(self, settings: Settings) -> dict[str, Array]:
         """For each check, the parameters that fail it. NaN fails."""
@@ -66,4 +69,4 @@ class Judgement:
             settings.min_ess / self.ess,
             self.sd_error**2 * settings.min_ess,
         ]
-        return float(np.nan_to_num(np.max(needs), nan=1e9, posinf=1e9))
+        return float(np.nan_to_num(np.max(np.concatenate(needs)), nan=1e9, posinf=1e9))

@@ -28,7 +28,7 @@ def _verdict(state: State, settings: Settings, description: Description, judgeme
     reasons = [words.budget_reason(settings, reason, state.stage)] if reason and reason in _BUDGETS else []
     warnings = words.failure_warnings(tally, judgement, layout)
     if judgement:
-        reasons += words.check_reasons(judgement, settings, layout, tally)
+        reasons += words.check_reasons(judgement, settings, description, tally)
         warnings += words.spread_warnings(judgement, settings, layout)
         warnings += words.optimum_warnings(judgement, state.optima, layout)
     if reason != "verified" and state.particles <= description.dimension:

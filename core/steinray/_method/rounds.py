@@ -48,7 +48,7 @@ class Rounds:
     def batch(self, x: Array, order: Order) -> Batch:
         """One round."""
         self._poll()
-        limit, calls = self._settings.max_model_calls, len(x) * self.description.calls_per_point[order]
+        limit, calls = self._settings.max_model_calls, len(x) * self.description.calls(order)
         if self.spent.rounds >= self._settings.max_rounds:
             raise BudgetSpent("max_rounds")
         if limit is not None and self.spent.tally.calls + calls > limit:
@@ -65,7 +65,7 @@ class Rounds:
         return self._workers.evaluate(x, order, self.scale, self._poll)
 
     def from_user(self, values: Array) -> Array:
-        return self._workers.from_user(values, self._poll)
+        return self._workers.ask("from_user", [values], self._poll)[0]
 
     def map(
         self, function: Callable[..., tuple[Any, Any]], tasks: Sequence[tuple[Any, ...]]

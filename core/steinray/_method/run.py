@@ -45,7 +45,9 @@ class Run:
         self._given = layout.join(settings.init, "init") if isinstance(settings.init, dict) else None
         if state is None:
             generator = dict(np.random.PCG64(settings.seed).state)
-            state = State(layout.labels, choose_particles(settings, d, memory), generator, search.Optima.none(d))
+            state = State(
+                layout.labels, choose_particles(settings, d, memory), generator, search.Optima.none(self.description)
+            )
         elif state.labels != layout.labels:
             raise ModelError("The model's parameters have changed since the checkpoint. Submit it as a new job.")
         self.state = state

@@ -53,8 +53,9 @@ class Optima:
     mass: Array
 
     @classmethod
-    def none(cls, d: int) -> "Optima":
-        return cls(np.empty((0, d)), np.empty((0, d)), np.empty((0, d, d)), np.empty(0))
+    def none(cls, description: Description) -> "Optima":
+        d = description.dimension
+        return cls(np.empty((0, d)), np.empty((0, description.layout.size)), np.empty((0, d, d)), np.empty(0))
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         noise = rng.standard_normal((count, self.x.shape[1]))
@@ -140,6 +141,6 @@ def optima(search: Search, description: Description) -> Optima:
         if usable[i] and all((gap := points.x[i] - points.x[j]) @ hessians[j] @ gap > 1 for j in kept):
             kept.append(int(i))
     if not kept:
-        return Optima.none(description.dimension)
+        return Optima.none(description)
     log_mass = -energy[kept] - np.log(eigen.values[kept]).sum(1) / 2 - np.log(eigen.size[kept]).sum(1)
     return Optima(points.x[kept], points.values[kept], hessians[kept], softmax(log_mass))

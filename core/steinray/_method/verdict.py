@@ -11,6 +11,7 @@ from steinray._method import diagnostics
 from steinray._method.judging import MOST_BROKEN, MOST_TAIL_INDEX, Judgement
 from steinray._method.linalg import dot
 from steinray._method.search import Optima
+from steinray._models.base import Description
 from steinray._models.calls import Failure, Tally
 from steinray._settings import Settings
 from steinray._types import Array
@@ -51,8 +52,8 @@ def budget_reason(settings: Settings, setting: str, stage: str) -> str:
     return f"{spent} in the {stage} stage, so the draws are only the points reached so far. Raise it."
 
 
-def check_reasons(judgement: Judgement, settings: Settings, layout: Layout, tally: Tally) -> list[str]:
-    faults, reasons = judgement.faults(settings), []
+def check_reasons(judgement: Judgement, settings: Settings, description: Description, tally: Tally) -> list[str]:
+    faults, layout, free, reasons = judgement.faults(settings), description.layout, description.coordinates, []
     if "rhat" in faults:
         reasons.append(
             f"The chains disagree on {_worst_first(layout, faults['rhat'], judgement.rhat)}: R-hat reaches "
@@ -66,12 +67,12 @@ def check_reasons(judgement: Judgement, settings: Settings, layout: Layout, tall
         )
     if "sd_error" in faults:
         reasons.append(
-            f"The sd of {_worst_first(layout, faults['sd_error'], judgement.sd_error)} is uncertain by up to "
+            f"The sd of {_worst_first(free, faults['sd_error'], judgement.sd_error)} is uncertain by up to "
             f"{np.max(judgement.sd_error):.1%}, over {settings.min_ess**-0.5:.1%}. Use more particles or more rounds."
         )
     if "tail_index" in faults:
         reasons.append(
-            f"The tails of {_worst_first(layout, faults['tail_index'], judgement.tail_index)} are too heavy for a sd "
+            f"The tails of {_worst_first(free, faults['tail_index'], judgement.tail_index)} are too heavy for a sd "
             f"to be trusted: their index reaches {np.max(judgement.tail_index):.2f}, above {MOST_TAIL_INDEX}. "
             "Use a prior with lighter tails, or sample a logarithm."
         )
@@ -108,8 +109,7 @@ def spread_warnings(judgement: Judgement, settings: Settings, layout: Layout) ->
     index = diagnostics.by_parameter(diagnostics.tail_index, values)
     faults = judgement.faults(settings)
     rows = np.flatnonzero((error > settings.min_ess**-0.5) | (index > MOST_TAIL_INDEX))
-    rows = np.setdiff1d(rows, np.r_[faults.get("sd_error", []), faults.get("tail_index", [])])
-    if not len(rows):
+    if not len(rows) or "sd_error" in faults or "tail_index" in faults:  # then the reasons say it
         return []
     return [
         f"The mean and sd of {_worst_first(layout, rows, error)} are imprecise, because of a long tail on your own "

@@ -17,24 +17,39 @@ class Order(IntEnum):
     VALUE = 0
     GRADIENT = 1
     CURVATURE = 2
+    ROOT = 3  # the curvature I + RᵀR, as R (rank, d). Only for a model that has a `rank`
 
 
 @dataclass(frozen=True)
 class Description:
     """All that the coordinator knows of a model. It holds data only."""
 
-    layout: Layout
+    layout: Layout  # of the values on the user's scale
     has_prior: bool  # the unconstrained scale has a standard normal prior
     exact_hessian: bool  # the curvature may be indefinite; Gauss-Newton curvature never is
-    calls_per_point: tuple[int, int, int]  # for each Order
+    calls_per_point: tuple[int, int, int]  # for a value, a gradient, and curvature
     vectorized: bool
     given_gradient: str | None = None  # the name of a hand-written first derivative, to be checked
     given_hessian: bool = False
     directions: Array | None = None  # row i moves parameter i alone. None: the identity
+    rank: int | None = None  # the rows of Order.ROOT
+    free: Layout | None = None  # of the unconstrained coordinates, where it is not `layout`
+
+    @property
+    def coordinates(self) -> Layout:
+        return self.free or self.layout
 
     @property
     def dimension(self) -> int:
-        return self.layout.size
+        return self.coordinates.size
+
+    def calls(self, order: Order) -> int:
+        return self.calls_per_point[min(order, Order.CURVATURE)]
+
+    def empty_curvature(self, count: int, order: Order) -> Array | None:
+        if order < Order.CURVATURE:
+            return None
+        return np.zeros((count, self.dimension if order == Order.CURVATURE else self.rank or 0, self.dimension))
 
 
 @dataclass(frozen=True)
@@ -45,7 +60,7 @@ class Points:
     """
 
     x: Array  # (n, d), unconstrained
-    values: Array  # (n, d), on the user's scale
+    values: Array  # (n, layout.size), on the user's scale
     energy: Array  # (n,)
     gradient: Array  # (n, d)
     smooth: Array  # (n,)

@@ -105,6 +105,7 @@ class _InverseTarget(Target):
             vectorized=problem._vectorized,
             given_gradient="jacobian" if self._jacobian else None,
             directions=self._prior.directions,
+            rank=int(seen.sum()) + d - len(self._columns),
         )
 
     def _without_noise(self, jacobian: Any) -> Any:
@@ -124,7 +125,7 @@ class _InverseTarget(Target):
         n, d = x.shape
         energy = np.empty(n)
         gradient = np.empty((n, d)) if order >= Order.GRADIENT else None
-        curvature = np.empty((n, d, d)) if order == Order.CURVATURE else None
+        curvature = self.description.empty_curvature(n, order)
         numbers_per_point = (self._forward.shape[0] + d) * (d if gradient is not None else 1)
         group = max(1, 2**22 // numbers_per_point)
         for rows in (slice(start, start + group) for start in range(0, n, group)):
@@ -137,7 +138,11 @@ class _InverseTarget(Target):
             jacobian = self._slopes(z, np.where(np.isfinite(energy[rows, None]), theta, np.nan), predicted, scale, log)
             own = np.zeros((len(z), 2, d)) if misfit.own is None else self._prior.pull_back(misfit.own, z, theta)
             gradient[rows] = z + (misfit.slope[:, None, :] @ jacobian)[:, 0] + own[:, 0]
-            if curvature is not None:
+            if curvature is not None and order == Order.ROOT:
+                noise = np.delete(np.arange(d), self._columns)
+                curvature[rows, : predicted.shape[1]] = misfit.weigh(jacobian)
+                curvature[rows, predicted.shape[1] + np.arange(len(noise)), noise] = own[:, 1, noise]
+            elif curvature is not None:
                 root = misfit.weigh(jacobian)
                 np.matmul(root.swapaxes(1, 2), root, out=curvature[rows])
                 curvature[rows, range(d), range(d)] += 1 + own[:, 1] ** 2

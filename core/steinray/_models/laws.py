@@ -145,8 +145,8 @@ def scipy_law(field: str, frozen: Any) -> Law:
     """The law of a frozen scipy.stats distribution."""
     from scipy import stats  # slow to import, and not needed for priors that are strings
 
-    family: Any = getattr(frozen, "dist", None)
-    if isinstance(frozen, stats.rv_continuous):
+    family: Any = getattr(frozen, "dist", frozen)
+    if isinstance(frozen, stats.rv_continuous):  # not frozen
         raise InputError(f"{field}: give stats.{frozen.name} its arguments, as in stats.{frozen.name}(...).")
     if isinstance(family, stats.rv_discrete):
         raise InputError(f"{field}: stats.{family.name} is discrete. Only continuous parameters can be sampled.")
