@@ -33,6 +33,7 @@ class Description:
     given_hessian: bool = False
     directions: Array | None = None  # row i moves parameter i alone. None: the identity
     rank: int | None = None  # the rows of Order.ROOT
+    notes: tuple[str, ...] = ()  # sentences for the verdict's warnings
     free: Layout | None = None  # of the unconstrained coordinates, where it is not `layout`
 
     @property
