@@ -10,7 +10,7 @@ from steinray._result import Result
 from steinray._result_text import as_csv, as_json, as_report
 from steinray_client import Job
 
-DONE, FAILED, BAD_INPUT, UNVERIFIED, INTERRUPTED = 0, 1, 2, 3, 130
+DONE, FAILED, BAD_INPUT, UNVERIFIED = 0, 1, 2, 3
 
 
 def note(text: str) -> None:

@@ -2,6 +2,8 @@
 
 import argparse
 import logging
+import signal
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +28,7 @@ def register(commands: Any) -> None:
 def serve(options: argparse.Namespace) -> int:
     if options.cpus and options.ray_address:
         raise InputError("--cpus sizes the embedded Ray, so it cannot go with --ray-address.")
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(DONE))  # until the server has its own
     from steinray_service._server import serve as run_service  # slow to import, and only this command needs it
 
     handler, log = logging.StreamHandler(), logging.getLogger("steinray")

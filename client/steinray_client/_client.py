@@ -12,7 +12,7 @@ from steinray._models.loading import require_model
 from steinray._settings import Settings
 from steinray._specs import PickleSpec
 from steinray._wire import MOST_BODY_BYTES, JobPage, JobView
-from steinray_client._http import Http
+from steinray_client._http import Http, parsed
 from steinray_client._job import Job
 
 
@@ -43,7 +43,7 @@ class Client:
 
     def close(self) -> None:
         """Closes the connections. Jobs go on."""
-        self._http.session.close()
+        self._http.close()
 
     def submit(
         self,
@@ -70,7 +70,8 @@ class Client:
         if not (key.isascii() and key.isprintable() and key == key.strip()):
             raise InputError("idempotency_key must be printable ASCII, with no space at either end.")
         headers = {"Idempotency-Key": key, "Content-Type": "application/json"}
-        return Job(self._http, self._http.request("POST", "/v1/jobs", content=content, headers=headers).json()["id"])
+        response = self._http.request("POST", "/v1/jobs", content=content, headers=headers)
+        return Job(self._http, parsed(response, JobView).id)
 
     def job(self, job_id: str) -> Job:
         """The job with this id. ServiceError if there is none."""
@@ -83,7 +84,7 @@ class Client:
     def _views(self) -> Iterator[JobView]:
         params: dict[str, Any] = {"limit": 500}
         while True:
-            page = JobPage.model_validate_json(self._http.request("GET", "/v1/jobs", params=params).content)
+            page = parsed(self._http.request("GET", "/v1/jobs", params=params), JobPage)
             yield from page.jobs
             if page.next is None:
                 return

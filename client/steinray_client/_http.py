@@ -4,9 +4,11 @@ import ipaddress
 import math
 import os
 import time
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import httpx
+from pydantic import BaseModel, ValidationError
 
 from steinray._errors import InputError
 from steinray._wire import default_data_dir
@@ -14,6 +16,8 @@ from steinray_client._errors import ServiceError, WaitTimeout
 
 _DEFAULT_URL = "http://127.0.0.1:8000"
 _GATEWAY = (502, 503, 504)
+_LEAST_SECONDS = 2  # for a request, however little is left of a wait
+_Body = TypeVar("_Body", bound=BaseModel)
 
 
 def _is_loopback(host: str) -> bool:
@@ -43,6 +47,14 @@ def check(response: httpx.Response) -> httpx.Response:
     raise ServiceError(message, status=response.status_code)
 
 
+def parsed(response: httpx.Response, schema: type[_Body]) -> _Body:
+    try:
+        return schema.model_validate_json(response.content)
+    except ValidationError as error:
+        message = f"{response.url} gave an answer that this client cannot read. Is it a steinray service?"
+        raise ServiceError(message, status=response.status_code) from error
+
+
 class Patience:
     """Waits between tries, until the service has been away for `seconds`, or until `deadline`."""
 
@@ -69,38 +81,60 @@ class Http:
     def __init__(self, url: str | None, token: str | None, timeout: float, reconnect_for: float) -> None:
         self.url = (url or os.environ.get("STEINRAY_URL") or _DEFAULT_URL).rstrip("/")
         try:
-            parsed = httpx.URL(self.url)
+            address = httpx.URL(self.url)
         except httpx.InvalidURL:
-            parsed = httpx.URL()
-        if parsed.scheme not in ("http", "https") or not parsed.host:
+            address = httpx.URL()
+        if address.scheme not in ("http", "https") or not address.host:
             raise InputError(f"url must look like {_DEFAULT_URL}, not {self.url!r}.")
-        local = _is_loopback(parsed.host)
+        local = _is_loopback(address.host)
         # The token file belongs to this machine's service, so it is never sent to another host.
         token = (token or os.environ.get("STEINRAY_TOKEN") or (_local_token() if local else "")).strip()
         if not (token.isascii() and token.isprintable()):
             raise InputError("The token must be printable ASCII.")
-        self.session = httpx.Client(
+        self._connect = partial(
+            httpx.Client,
             base_url=self.url,
             headers={"Authorization": f"Bearer {token}"} if token else {},
             timeout=timeout,
             limits=httpx.Limits(max_connections=None),
             trust_env=not local,
         )
+        self._session, self._timeout = self._connect(), timeout
         self._has_token, self._reconnect_for, self._reached = bool(token), reconnect_for, False
+
+    @property
+    def session(self) -> httpx.Client:
+        """A job's handle may outlive the `with` block of its client."""
+        if self._session.is_closed:
+            self._session = self._connect()
+        return self._session
+
+    def close(self) -> None:
+        self._session.close()
 
     def patience(self, deadline: float = math.inf) -> Patience:
         """A service that has never answered is more likely absent than restarting."""
         return Patience(self.url, self._reconnect_for if self._reached else min(2, self._reconnect_for), deadline)
 
-    def request(self, method: str, path: str, *, deadline: float = math.inf, **options: Any) -> httpx.Response:
-        """Every request is safe to repeat, so one that meets a broken connection is sent again."""
-        patience = self.patience(deadline)
+    def request(
+        self, method: str, path: str, *, deadline: float = math.inf, repeat_gives: str | None = None, **options: Any
+    ) -> httpx.Response:
+        """Every request is safe to repeat, so one that meets a broken connection is sent again.
+
+        `repeat_gives` is the code of the refusal that a repeat meets, if only the first try's answer was lost.
+        """
+        patience, may_have_arrived = self.patience(deadline), False
         while True:
+            timeout = min(self._timeout, max(_LEAST_SECONDS, deadline - time.monotonic()))
             try:
-                response = check(self.session.request(method, path, **options))
+                answer = self.session.request(method, path, timeout=timeout, **options)
+                response = check(answer)
             except httpx.TransportError as error:
+                may_have_arrived |= not isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
                 patience.wait(error)
             except ServiceError as error:
+                if may_have_arrived and repeat_gives and error.problem.get("code") == repeat_gives:
+                    return answer
                 if error.status == 401 and not self._has_token:
                     message = "The service needs its token. Set STEINRAY_TOKEN, or pass token=."
                     raise ServiceError(message, status=401, problem=error.problem) from None

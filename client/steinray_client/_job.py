@@ -15,7 +15,7 @@ from steinray._result import Result
 from steinray._types import Array
 from steinray._wire import LIVE, EventView, JobView
 from steinray_client._errors import JobCancelled, WaitTimeout, job_failure
-from steinray_client._http import Http, check
+from steinray_client._http import Http, check, parsed
 
 _KNOWN_EVENTS = ("state", "progress", "end")
 _SILENCE_SECONDS = 45  # the service sends a comment every 10
@@ -61,7 +61,7 @@ class Job:
         return f"<Job {self.id} at {self._http.url}>"
 
     def _view(self, deadline: float = math.inf) -> JobView:
-        return JobView.model_validate_json(self._http.request("GET", self._path, deadline=deadline).content)
+        return parsed(self._http.request("GET", self._path, deadline=deadline), JobView)
 
     @property
     def state(self) -> str:
@@ -86,9 +86,10 @@ class Job:
             except httpx.TransportError as error:
                 patience.wait(error)
             view = self._view()
-            if view.state not in LIVE and view.last_event_id <= last:
-                return
-            patience.reset()
+            if view.last_event_id <= last:
+                if view.state not in LIVE:
+                    return
+                patience.reset()  # nothing was missed: a proxy may cut a quiet stream as often as it likes
             time.sleep(0.1)
 
     def _read(self, after: int, particles: bool) -> Iterator[tuple[int, str, str]]:
@@ -128,9 +129,9 @@ class Job:
 
     def resume(self) -> Self:
         """Queues a failed or cancelled job again. It carries on from its checkpoint."""
-        self._http.request("POST", f"{self._path}/resume")
+        self._http.request("POST", f"{self._path}/resume", repeat_gives="not_resumable")
         return self
 
     def delete(self) -> None:
         """Removes a job that has ended, and its result."""
-        self._http.request("DELETE", self._path)
+        self._http.request("DELETE", self._path, repeat_gives="job_not_found")

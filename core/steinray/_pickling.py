@@ -1,11 +1,13 @@
 """Sending a model object to a worker, together with the user's own modules."""
 
 import importlib.util
+import io
 import pickle
 import site
 import sys
 import sysconfig
 import threading
+from importlib.machinery import NamespaceLoader
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,6 +17,7 @@ import cloudpickle
 from steinray._errors import ModelError
 
 _OURS = {"steinray", "steinray_workers", "steinray_service", "steinray_client", "steinray_cli"}
+_IMPORT_SYSTEM = {"__builtins__", "__loader__", "__spec__", "__path__"}
 _registry = threading.Lock()  # cloudpickle's list of modules to send by value is global
 
 _FACTORY = """Pass a function that builds the model instead. Each worker then makes its own:
@@ -26,18 +29,35 @@ _FACTORY = """Pass a function that builds the model instead. Each worker then ma
     sr.sample(build, pool=pool)    # or client.submit(build)"""
 
 
+def _places(module: ModuleType) -> list[str]:
+    """A module's source file, or the folders of a package that has no __init__.py."""
+    if isinstance(file := vars(module).get("__file__"), str):
+        return [file] if file.endswith(".py") else []
+    is_namespace = isinstance(vars(module).get("__loader__"), NamespaceLoader)
+    return list(module.__path__) if is_namespace else []
+
+
 def _local_modules() -> list[ModuleType]:
     """Those that are not installed, and so will not be on a worker."""
     paths = sysconfig.get_paths()
     installed = (paths["stdlib"], paths["purelib"], paths["platlib"], *site.getsitepackages())
     local = []
     for name, module in list(sys.modules.items()):
-        file = vars(module).get("__file__") if type(module) is ModuleType else None
-        if not isinstance(file, str) or name.partition(".")[0] in _OURS or module.__name__ != name:
+        if type(module) is not ModuleType or name.partition(".")[0] in _OURS or vars(module).get("__name__") != name:
             continue
-        if file.endswith(".py") and not file.startswith(installed) and "site-packages" not in Path(file).parts:
+        places = _places(module)
+        if places and not any(place.startswith(installed) or "site-packages" in Path(place).parts for place in places):
             local.append(module)
     return local
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def reducer_override(self, value: Any) -> Any:
+        """cloudpickle fills a module before it makes it, which never ends when two modules import each other."""
+        if type(value) is ModuleType and value.__name__ in cloudpickle.list_registry_pickle_by_value():
+            contents = {name: item for name, item in vars(value).items() if name not in _IMPORT_SYSTEM}
+            return ModuleType, (value.__name__,), contents
+        return super().reducer_override(value)
 
 
 def _in_float64(data: bytes) -> Any:
@@ -56,12 +76,13 @@ def dumps(model: Any) -> bytes:
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
         try:
-            data = bytes(cloudpickle.dumps(model))
+            _Pickler(buffer := io.BytesIO()).dump(model)
         except Exception as error:
             raise ModelError(f"The model holds something that cannot be pickled ({error}). {_FACTORY}") from error
         finally:
             for module in modules:
                 cloudpickle.unregister_pickle_by_value(module)
+    data = buffer.getvalue()
     if "jax" in sys.modules and sys.modules["jax"].config.jax_enable_x64 and b"jax" in data:
         return pickle.dumps(_Float64(data))
     return data

@@ -1,7 +1,9 @@
 """The routes under /v1/jobs."""
 
 import logging
-from typing import Annotated, Any, Literal
+import sqlite3
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, TypeVar
 
 from fastapi import APIRouter, Header, Query, Request, Response
 from fastapi.responses import StreamingResponse
@@ -12,19 +14,31 @@ from steinray import _result_file
 from steinray._result_text import as_csv, as_json, plain
 from steinray._wire import LIVE, EventView, JobPage, JobState, JobView
 from steinray_service._admission import admit
-from steinray_service._problems import Refusal
+from steinray_service._problems import Refusal, is_disk_full
 from steinray_service._service import Service
 from steinray_service._stream import stream
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
 _log = logging.getLogger("steinray.service")
 
+_T = TypeVar("_T")
 _FORMATS = {"json": ("application/json", "json"), "csv": ("text/csv", "csv"), "netcdf": ("application/x-netcdf", "nc")}
 _REQUEST = {"required": True, "content": {"application/json": {"schema": {"$ref": "#/components/schemas/JobRequest"}}}}
 
 
 def _gives(*media_types: str) -> dict[int | str, dict[str, Any]]:
     return {200: {"content": {media_type: {} for media_type in media_types}}}
+
+
+def _even_on_a_full_disk(service: Service, change: Callable[[], _T]) -> _T:
+    """Cancelling and deleting are how a user makes room, so they may spend the reserve."""
+    try:
+        return change()
+    except sqlite3.Error as error:
+        if not is_disk_full(error):
+            raise
+    service.folder.release_reserve()
+    return change()
 
 
 @router.post("", status_code=202, openapi_extra={"requestBody": _REQUEST})
@@ -106,7 +120,7 @@ def result(id: str, service: Service, format: Literal["json", "csv", "netcdf"] =
 @router.post("/{id}/cancel")
 def cancel(id: str, service: Service) -> JobView:
     """Stop a job, and keep its checkpoint. A job that has already ended is left as it is."""
-    view, changed = service.store.move(id, LIVE, "cancelled")
+    view, changed = _even_on_a_full_disk(service, lambda: service.store.move(id, LIVE, "cancelled"))
     if changed:
         service.scheduler.interrupt(id)
         _log.info("job %s: cancelled", id)
@@ -127,6 +141,5 @@ def resume(id: str, service: Service) -> JobView:
 @router.delete("/{id}", status_code=204)
 def delete(id: str, service: Service) -> None:
     """Remove a job that has ended, with its events and its files."""
-    service.store.delete(id)
-    service.folder.remove(id)
+    _even_on_a_full_disk(service, lambda: service.store.delete(id, service.folder.remove))
     _log.info("job %s: deleted", id)

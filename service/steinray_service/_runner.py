@@ -25,7 +25,7 @@ from steinray_service._metrics import Metrics
 from steinray_service._problems import Refusal, is_disk_full, problem_of
 from steinray_service._store import Store
 from steinray_workers._crew import Crew
-from steinray_workers._nodes import live_nodes, obstacle
+from steinray_workers._nodes import Node, live_nodes, obstacle
 from steinray_workers._workers import RayWorkers
 
 _STAGES = (None, "start", "transport", "verify")
@@ -115,10 +115,12 @@ class Runner(threading.Thread):
             return
         request = parse(self._store.request(self.job)).model_copy(update={"seed": view.settings["seed"]})
         self._reported, state = view.progress, self._restore()
-        if fault := obstacle(live_nodes(), needs_of(request), request.workers, embedded=capacity.embedded):
+        fault = obstacle(self._nodes(), needs_of(request), request.workers, embedded=capacity.embedded)
+        # A job that has run on this cluster waits for its kind of node, which may be the last to come back.
+        if fault and (capacity.embedded or view.state != "running"):
             raise ClusterError(": ".join(fault))
         self._crew = Crew(
-            request.model, needs_of(request), lambda: self._recount(request), request.call_timeout, self._log
+            request.model, needs_of(request), lambda: self._recount(request), request.call_timeout, f"job {self.job}"
         )
         with contextlib.closing(self._crew):
             self._crew.work(lambda: None, lambda: self.placed, self._poll)
@@ -127,7 +129,10 @@ class Runner(threading.Thread):
             self._log.info("running" if state is None else f"carrying on from round {state.spent.rounds}")
             self._notify()
             workers = RayWorkers(self._crew, split=split, call_timeout=request.call_timeout, poll=self._poll)
-            run = Run(workers, request, memory=capacity.memory(live_nodes()), poll=self._poll, state=state)
+            run = Run(workers, request, memory=capacity.memory(self._nodes()), poll=self._poll, state=state)
+            if state:  # the service may have died between this checkpoint and its event
+                self._report(run)
+            self.waiting = None
             self._drive(run)
         result, folder = result_of(run.state, request, run.description), self._context.folder
         result.settings["workers"] = split
@@ -137,20 +142,31 @@ class Runner(threading.Thread):
             self._context.metrics.verdicts.labels(result.verdict.status).inc()
             self._log.info("succeeded: %s after %d rounds", result.verdict.status, result.stats.rounds)
 
+    def _nodes(self) -> list[Node]:
+        """Waits out a silent head, which would otherwise fail every job in the queue, one after another."""
+        while True:
+            try:
+                return live_nodes(timeout=2)
+            except ClusterError:
+                self.waiting = "Waiting for Ray's head, which does not answer."
+            if self._stopping.wait(0.5):
+                raise _Stopped
+
     def _recount(self, request: JobRequest) -> int:
         with contextlib.suppress(ClusterError):  # a slow head is no reason to fail a job that has its actors
             nodes, needs = live_nodes(timeout=2), needs_of(request)
             self._wanted = self._context.capacity.workers(request, nodes)
             room = "to be free" if needs.room(nodes) else "on a node: the cluster has none with that much"
-            self.waiting = None if self.actors else f"Waiting for {needs} {room}."
+            if not self.actors:
+                self.waiting = f"Waiting for {needs} {room}."
         self._wanted = self._wanted or request.workers or 1
         return self._wanted
 
     def _poll(self) -> None:
         if self._stopping.is_set():
             raise _Stopped
-        if self.actors:
-            self.placed, self.waiting = True, None
+        if self._crew and self.actors:
+            self.placed, self.waiting = True, None if self._crew.description else "Waiting for the model to load."
         if self._crew and self._crew.deaths > self._deaths:
             self._context.metrics.lost_actors.inc(self._crew.deaths - self._deaths)
             self._deaths = self._crew.deaths

@@ -4,7 +4,8 @@ import logging
 import os
 import signal
 import socket
-from contextlib import ExitStack, closing
+import threading
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from types import FrameType
 
@@ -24,6 +25,13 @@ from steinray_service._stream import Listeners
 from steinray_workers._connection import Connection
 
 _log = logging.getLogger("steinray.service")
+_MOST_SECONDS_TO_STOP = 20
+
+
+def _abandon() -> None:
+    """Leaving Ray blocks while its head is down. Every job is safe on disk, so there is no need to wait."""
+    _log.error("Ray did not let go within %d s; exiting without it", _MOST_SECONDS_TO_STOP)
+    os._exit(1)
 
 
 class _Server(uvicorn.Server):
@@ -36,6 +44,9 @@ class _Server(uvicorn.Server):
         print(f"steinray is serving at {self._url}", flush=True)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        watchdog = threading.Timer(_MOST_SECONDS_TO_STOP, _abandon)
+        watchdog.daemon = True
+        watchdog.start()
         self._parts.listeners.close()
         self._parts.scheduler.pause()
         await super().shutdown(sockets)
@@ -61,7 +72,8 @@ def serve(
     *, host: str, port: int, data_dir: Path, ray_address: str | None, cpus: int | None, max_jobs: int, allow_code: bool
 ) -> None:
     """Runs until SIGTERM or SIGINT."""
-    with ExitStack() as stack:
+    # While Ray starts, SIGTERM raises SystemExit: by the command's handler, and then by Ray's own.
+    with suppress(SystemExit), ExitStack() as stack:
         listener = stack.enter_context(_bind(host, port))
         folder = stack.enter_context(closing(Folder(data_dir)))
         token, listeners, metrics = folder.token(), Listeners(), Metrics()

@@ -176,11 +176,14 @@ class Store:
                 connection.execute("INSERT OR REPLACE INTO ensembles VALUES (?, ?, ?, ?)", row)
         self._changed(job)
 
-    def delete(self, job: str) -> None:
+    def delete(self, job: str, remove_files: Callable[[str], None]) -> None:
+        """The files go first. So a full disk has room for the commit, and a kill leaves no file without its job."""
         with self._database.write() as connection:
             if (state := _job(connection, job).state) in LIVE:
                 raise Refusal(409, "job_live", f"The job is {state}. Cancel it first.")
+            remove_files(job)
             connection.execute("DELETE FROM jobs WHERE id = ?", [job])
+        remove_files(job)  # a runner that is still stopping may have written since
         self._changed(job)
 
     def snapshot(self, job: str) -> Snapshot | None:

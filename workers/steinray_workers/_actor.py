@@ -28,10 +28,14 @@ class Worker:
 
     _target: Target
 
-    def __init__(self, threads: int, call_timeout: float | None) -> None:
+    def __init__(self, threads: int, call_timeout: float | None, name: str) -> None:
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(threads)))
         threadpool_limits(threads)
-        self._call_timeout = call_timeout
+        self._call_timeout, self._name = call_timeout, name
+
+    def __repr__(self) -> str:
+        """Ray puts this before each line that the model prints."""
+        return getattr(self, "_name", "worker")
 
     def node(self) -> str:
         return str(ray.get_runtime_context().get_node_id())

@@ -8,7 +8,6 @@ import secrets
 import shutil
 import signal
 import socket
-import tempfile
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,6 +17,7 @@ import ray
 
 from steinray._errors import ClusterError
 from steinray._memory import machine_memory
+from steinray_workers._scratch import scratch_folder
 
 _QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": "disabled"}
 
@@ -86,9 +86,7 @@ def usable_cpus() -> int:
 
 
 def _start(stack: contextlib.ExitStack, cpus: int) -> None:
-    # Ray puts sockets in this folder, and their paths may not pass about 100 bytes.
-    folder = tempfile.mkdtemp(prefix="steinray-", dir=None if len(tempfile.gettempdir()) < 16 else "/tmp")
-    stack.callback(shutil.rmtree, folder, ignore_errors=True)
+    folder = stack.enter_context(scratch_folder())
     stack.enter_context(loopback_only())
     stack.callback(ray.shutdown)
     store = machine_memory() // 4
@@ -103,7 +101,7 @@ def _start(stack: contextlib.ExitStack, cpus: int) -> None:
         object_store_memory=store,
         logging_level=logging.ERROR,
         _node_ip_address="127.0.0.1",
-        _temp_dir=folder,
+        _temp_dir=str(folder),
     )
 
 

@@ -22,7 +22,7 @@ _DEATHS = (exceptions.RayActorError, exceptions.OutOfMemoryError, exceptions.Nod
 _MOST_LOAD_CRASHES, _MOST_FAILED_STARTS = 3, 10
 _RECOUNT_SECONDS = 2
 
-Logger = logging.Logger | logging.LoggerAdapter[logging.Logger]
+_log = logging.getLogger("steinray.workers")
 
 
 @dataclass(frozen=True)
@@ -53,16 +53,26 @@ class _Member:
     sent: float = 0.0
 
 
+def _is_alive(node_id: str | None) -> bool:
+    try:
+        return any(node.id == node_id for node in live_nodes(timeout=5))
+    except ClusterError:  # with no word from the head, the model is not blamed and the job does not fail
+        return False
+
+
 class Crew:
-    """Keeps `wanted()` actors. One that does not fit yet stays pending in Ray, and joins when a node has room."""
+    """Keeps `wanted()` actors. One that does not fit yet stays pending in Ray, and joins when a node has room.
+
+    `name` marks its lines in the log.
+    """
 
     def __init__(
-        self, spec: Spec, needs: Needs, wanted: Callable[[], int], call_timeout: float | None, log: Logger
+        self, spec: Spec, needs: Needs, wanted: Callable[[], int], call_timeout: float | None, name: str
     ) -> None:
         self.description: Description | None = None
         self.deaths = 0
         self._spec, self._needs, self._wanted, self._call_timeout = ray.put(spec), needs, wanted, call_timeout
-        self._log = log
+        self._name = name
         self._members: list[_Member] = []
         self._size, self._counted = 0, -float("inf")
         self._load_crashes = self._failed_starts = 0
@@ -99,7 +109,7 @@ class Crew:
                 self._dismiss(member)
         while len(self._members) < self._size:
             options = _RemoteWorker.options(num_cpus=self._needs.cpus, num_gpus=self._needs.gpus)
-            actor = options.remote(max(1, int(self._needs.cpus)), self._call_timeout)
+            actor = options.remote(max(1, int(self._needs.cpus)), self._call_timeout, self._name)
             self._members.append(_Member(actor, actor.node.remote()))
 
     def _dismiss(self, member: _Member) -> None:
@@ -134,7 +144,7 @@ class Crew:
         if self.description and self.description.layout != description.layout:
             raise ModelError("The model has different parameters on different workers.")
         member.phase, self.description, self._load_crashes = "ready", self.description or description, 0
-        self._log.info("an actor is ready on node %.8s", member.node)
+        _log.info("%s: an actor is ready on node %.8s", self._name, member.node)
 
     def _bury(self, member: _Member, task: Task | None, error: Exception, seconds: float) -> None:
         self._dismiss(member)
@@ -142,8 +152,8 @@ class Crew:
         # Ray declares an actor dead only once it knows why. Until then it is "unavailable", and nobody is blamed.
         out_of_memory = isinstance(error, exceptions.OutOfMemoryError)
         certain = out_of_memory or isinstance(error, exceptions.ActorDiedError)
-        own_fault = certain and any(node.id == member.node for node in live_nodes())
-        self._log.warning("lost an actor on node %.8s (%s); replacing it", member.node, type(error).__name__)
+        own_fault = certain and _is_alive(member.node)
+        _log.warning("%s: lost an actor on node %.8s (%s); replacing it", self._name, member.node, type(error).__name__)
         if task:
             task.died(Death(own_fault, out_of_memory, seconds))
         elif member.phase == "loading":

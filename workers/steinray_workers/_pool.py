@@ -69,5 +69,5 @@ class RayPool(Pool):
             raise ClusterError(": ".join(fault))
         if not self._needs.room(nodes):
             _log.warning("The cluster has no worker node yet. Waiting for one.")
-        crew = Crew(spec, self._needs, self._wanted, settings.call_timeout, _log)
+        crew = Crew(spec, self._needs, self._wanted, settings.call_timeout, "steinray")
         return RayWorkers(crew, split=self._wanted(), call_timeout=settings.call_timeout, poll=lambda: None)
