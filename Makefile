@@ -3,8 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # A command to run whatever starts Ray under, such as one that cuts off the network. Installs run outside it.
 WRAP ?=
+COMPOSE ?= docker compose
 
-.PHONY: demo test lint install install-dev
+.PHONY: demo test lint install install-dev up down
 
 demo: install
 	$(WRAP) $(BIN)/python examples/demo.py
@@ -17,6 +18,14 @@ lint: install-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+up:
+	@$(PYTHON) deploy/write_env.py
+	$(COMPOSE) up --build --detach --wait
+	@echo 'steinray is up. To use it from this shell: export $$(grep ^STEINRAY_TOKEN= .env)'
+
+down:
+	$(COMPOSE) down
 
 install: $(VENV)/.installed
 
