@@ -8,6 +8,7 @@ import numpy as np
 
 from steinray._layout import Layout
 from steinray._method import diagnostics
+from steinray._method.evidence import LogEvidence
 from steinray._method.verdict import Verdict
 from steinray._types import Array
 
@@ -42,6 +43,7 @@ class Result:
 
     `draws[name]` is (chains × window, *shape), chain by chain, on the user's scale. `particles[name]` is
     (n, *shape): the ensemble as transport left it. `settings` holds what was used, the seed included.
+    `log_evidence` is None unless the draws are verified and its own estimate can be trusted.
     """
 
     draws: dict[str, Array]
@@ -50,6 +52,7 @@ class Result:
     verdict: Verdict
     stats: Stats
     optima: list[Optimum]
+    log_evidence: LogEvidence | None
     settings: dict[str, Any]
 
     def __repr__(self) -> str:

@@ -14,6 +14,7 @@ import xarray as xr
 
 from steinray._errors import InputError
 from steinray._files import write_whole
+from steinray._method.evidence import LogEvidence
 from steinray._method.verdict import Verdict
 from steinray._result import Optimum, Result, Stats
 from steinray._types import Array
@@ -61,6 +62,7 @@ def _tree(result: Result) -> xr.DataTree:
         "verdict": asdict(result.verdict),
         "stats": asdict(result.stats),
         "optima": [asdict(optimum) for optimum in result.optima],
+        "log_evidence": result.log_evidence and asdict(result.log_evidence),
         "settings": result.settings,
     }
     return xr.DataTree.from_dict(
@@ -118,6 +120,7 @@ def from_bytes(content: bytes, source: str) -> Result:
             verdict=Verdict(**record["verdict"]),
             stats=Stats(**record["stats"]),
             optima=[Optimum(**optimum) for optimum in record["optima"]],
+            log_evidence=record["log_evidence"] and LogEvidence(**record["log_evidence"]),
             settings=record["settings"],
         )
     except InputError:

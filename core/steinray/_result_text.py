@@ -25,6 +25,7 @@ def as_json(result: Result) -> bytes:
         "verdict": asdict(result.verdict),
         "stats": asdict(result.stats),
         "optima": [asdict(optimum) for optimum in result.optima],
+        "log_evidence": result.log_evidence and asdict(result.log_evidence),
         "settings": result.settings,
     }
     return to_json(content, inf_nan_mode="null")

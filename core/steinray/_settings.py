@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
 from steinray._errors import InputError, suggestion
 
@@ -16,6 +16,13 @@ def _number(value: Any) -> Any:
     if isinstance(value, bool | np.bool_):
         raise ValueError("Input should be a number")
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _warm_start(result: Any, count: int | None) -> dict[str, Any]:
+    """Draws spread over all of a result's chains. They are nearer the posterior than its particles are."""
+    total = len(next(iter(result.draws.values())))
+    rows = np.linspace(0, total - 1, count or len(next(iter(result.particles.values())))).astype(int)
+    return {name: array[rows[: len(rows) * bool(total)]] for name, array in result.draws.items()}
 
 
 Count = Annotated[int, BeforeValidator(_number)]
@@ -31,10 +38,12 @@ class Settings(BaseModel):
         None, ge=MIN_PARTICLES, le=10**7, description="particles, and chains (default: max(128, 4d))"
     )
     seed: Count | None = Field(None, ge=0, lt=2**53, description="random seed (default: drawn, and recorded)")
-    method: Literal["svn"] = Field("svn", description="the transport method")
-    kernel: Literal["hessian"] = Field("hessian", description="the kernel")
-    solver: Literal["auto", "block"] = Field("auto", description="how the Newton system is solved")
-    scheme: Literal["two_level"] = Field("two_level", description="the transport scheme")
+    method: Literal["svn", "svgd"] = Field("svn", description="the transport method: svn or svgd")
+    kernel: Literal["hessian", "isotropic"] = Field("hessian", description="the kernel: hessian or isotropic")
+    scheme: Literal["two_level", "paper"] = Field("two_level", description="the scheme: two_level or paper")
+    solver: Literal["auto", "block", "block_cg", "full", "cg"] = Field(
+        "auto", description="the Newton solver: auto, block, block_cg; with the paper's scheme also full, cg"
+    )
     bandwidth: Amount | None = Field(None, gt=0, le=1e12, description="the Hessian kernel's bandwidth (default: d)")
     max_iterations: Count = Field(30, ge=0, le=10**9, description="most transport iterations")
     tolerance: Amount = Field(0.02, ge=0, description="transport stops when it moves less than this, in sds")
@@ -50,16 +59,32 @@ class Settings(BaseModel):
     cpus_per_worker: Amount = Field(1, ge=0.01, le=10**4, description="CPUs that each actor reserves")
     gpus_per_worker: Amount = Field(0, ge=0, le=10**4, description="GPUs that each actor reserves")
 
+    @field_validator("solver")
+    @classmethod
+    def _suits_scheme(cls, value: str, info: ValidationInfo) -> str:
+        if value in ("full", "cg") and info.data.get("scheme") == "two_level":
+            raise ValueError("Without scheme='paper', it should be 'auto', 'block' or 'block_cg'")
+        return value
+
+    @field_validator("bandwidth")
+    @classmethod
+    def _suits_kernel(cls, value: float | None, info: ValidationInfo) -> float | None:
+        if value is not None and info.data.get("kernel") == "isotropic":
+            raise ValueError("The isotropic kernel sets its own bandwidth, so this should be left out")
+        return value
+
     @field_validator("init", mode="before")
     @classmethod
-    def _plain_particles(cls, value: Any) -> Any:
+    def _plain_particles(cls, value: Any, info: ValidationInfo) -> Any:
         """Particles as nested lists, with None for what is not finite, so that they travel as JSON."""
         if isinstance(value, str) and value in ("auto", "prior"):
             return value
+        if hasattr(value, "draws") and hasattr(value, "particles"):
+            value = _warm_start(value, info.data.get("particles"))
         if isinstance(value, list | np.ndarray):
             value = {"x": value}
         if not isinstance(value, Mapping) or not value:
-            raise ValueError("Input should be 'auto', 'prior', or particles laid out as result.particles")
+            raise ValueError("Input should be 'auto', 'prior', a result, or laid out as result.particles")
         try:
             arrays = {name: np.asarray(column, dtype=float) for name, column in value.items()}
         except (TypeError, ValueError, OverflowError):
@@ -71,7 +96,7 @@ class Settings(BaseModel):
 
     @field_validator("init")
     @classmethod
-    def _matches_particles(cls, value: Any, info: Any) -> Any:
+    def _matches_particles(cls, value: Any, info: ValidationInfo) -> Any:
         wanted = info.data.get("particles")
         if isinstance(value, dict) and wanted not in (None, given := len(next(iter(value.values())))):
             raise ValueError(f"It holds {given} particles, but particles={wanted}. Leave `particles` out")

@@ -1,32 +1,15 @@
-"""Built-in models. The service offers each of them by name."""
+"""Built-in models: the problems of the paper. The service offers each of them by name."""
 
-import numpy as np
+from steinray._builtins.diffusion import conditioned_diffusion
+from steinray._builtins.linear import linear_identity, linear_laplacian
+from steinray._builtins.network import neural_network
+from steinray._builtins.planar import double_banana, nonlinear_regression
 
-from steinray._models.inverse import InverseProblem
-from steinray._models.priors import Gaussian
-from steinray._types import Array
-
-__all__ = ["double_banana"]
-
-
-def _rosenbrock(x: Array) -> Array:
-    return (1 - x[:, 0]) ** 2 + 100 * (x[:, 1] - x[:, 0] ** 2) ** 2
-
-
-def _banana(x: Array) -> Array:
-    return np.log(_rosenbrock(x))[:, None]
-
-
-def _banana_jacobian(x: Array) -> Array:
-    ridge = x[:, 1] - x[:, 0] ** 2
-    slopes = np.column_stack([2 * (x[:, 0] - 1) - 400 * x[:, 0] * ridge, 200 * ridge])
-    return (slopes / _rosenbrock(x)[:, None])[:, None, :]
-
-
-def double_banana() -> InverseProblem:
-    """Two curved ridges in the plane: the logarithm of Rosenbrock's function, observed once.
-
-    F(x) = log((1 − x₁)² + 100 (x₂ − x₁²)²), with prior N(0, I), y = log 30 and noise 0.3.
-    """
-    prior = Gaussian(np.zeros(2), sd=1)
-    return InverseProblem(_banana, [np.log(30)], prior, 0.3, jacobian=_banana_jacobian, vectorized=True)
+__all__ = [
+    "conditioned_diffusion",
+    "double_banana",
+    "linear_identity",
+    "linear_laplacian",
+    "neural_network",
+    "nonlinear_regression",
+]

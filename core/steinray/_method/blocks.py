@@ -1,44 +1,34 @@
 """The block-diagonal Newton systems. Each worker assembles and solves the blocks of a shard.
 
-In whitened coordinates, with kₛⱼ = exp(−‖zₛ − zⱼ‖² / 2h) and y = z / h:
+In the whitened coordinates of `Frame`, with p = 1, or 2 in the paper's scheme:
 
-    Gₛ = Σⱼ kₛⱼ (−gⱼ + yₛ − yⱼ)
-    Bₛ = Σⱼ kₛⱼ (Aⱼ + (yₛ − yⱼ)(yₛ − yⱼ)ᵀ)
+    Bₛ = Σⱼ kₛⱼᵖ (Aⱼ + (yₛ − yⱼ)(yₛ − yⱼ)ᵀ)
     wₛ = Bₛ⁻¹ Gₛ
 
 The sums run over all n particles. Expanding the outer product makes all the blocks of a shard one matrix product,
 K · (A + yyᵀ) on packed triangles, plus a rank-2 correction each.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from steinray._method.curvature import Curvature, matrices, shards
-from steinray._method.linalg import dot, squared_distances
+from steinray._method.frame import Frame
+from steinray._method.linalg import dot
 from steinray._method.rounds import Rounds
 from steinray._types import Array
 
 _NARROW = 30  # beyond this ‖y‖, the expanded outer product cancels too badly for float32
 
 
-@dataclass(frozen=True)
-class Frame:
-    """What the coordinator broadcasts in an iteration. With M = LLᵀ: z = Lᵀ(x − mean) and g ← L⁻¹g."""
-
-    z: Array
-    gradient: Array
-    inverse_factor: Array  # L⁻¹
-    bandwidth: float
-
-
 def pack(frame: Frame, rows: Array, dtype: Any, *where: Any) -> tuple[None, Array]:
     """L⁻¹AL⁻ᵀ + yyᵀ for a shard, as LAPACK's packed upper triangles."""
-    d, left = frame.z.shape[1], frame.inverse_factor
+    d, left = frame.z.shape[1], frame.metric.inverse
+    assert left is not None
     right, triangle = left.T.copy(), np.flatnonzero(np.tri(d, dtype=bool))
-    y = (frame.z[rows] / frame.bandwidth).astype(dtype)
+    y = frame.y[rows].astype(dtype)
     add_outer = blas.get_blas_funcs("spr", dtype=dtype)
     packed = np.empty((len(rows), len(triangle)), dtype)
     for out, matrix, vector in zip(packed, matrices(*where), y, strict=True):
@@ -51,13 +41,10 @@ def assemble(frame: Frame, rows: Array, *packed: Array) -> tuple[Array, Array]:
     """G (rows, d) and the packed blocks B, from the packed curvature of every shard in order."""
     dtype, d = packed[0].dtype, frame.z.shape[1]
     product, add_outers = blas.get_blas_funcs(("gemm", "spr2"), dtype=dtype)
-    exponent = squared_distances(frame.z[rows], frame.z) / (-2 * frame.bandwidth)
-    exponent[np.arange(len(rows)), rows] = 0
-    kernel = np.exp(exponent)
-    y, mass = frame.z / frame.bandwidth, kernel.sum(1, keepdims=True)
-    pulled = kernel @ y
-    force = mass * y[rows] - pulled - kernel @ frame.gradient
-
+    kernel, y = frame.kernel(rows), frame.y
+    force = frame.force(rows, kernel)
+    kernel **= frame.power
+    mass, pulled = kernel.sum(1, keepdims=True), kernel @ y
     kernel[kernel < 1e-20] = 0  # denormal numbers would slow the product many times over
     blocks, start = np.zeros((len(rows), packed[0].shape[1]), dtype), 0
     for part in packed:
@@ -84,7 +71,7 @@ def solve(
         solution, failed[i] = factor_and_solve(d, blocks[i], unit[:, None])
         w[i] = solution[:, 0]
         bent[i] = times(d, 1, packed[shard][rows[i] - offset], solution[:, 0])
-    square = (dot(w, bent) - dot(w, frame.z[rows] / frame.bandwidth) ** 2) * size[:, 0] ** 2
+    square = (dot(w, bent) - dot(w, frame.y[rows]) ** 2) * size[:, 0] ** 2
     w *= size
     failed |= ~np.isfinite(square)
     w[failed], square[failed] = 0, 0
@@ -96,7 +83,7 @@ def directions(rounds: Rounds, frame: Frame, curvature: Curvature) -> tuple[Arra
     (n, d), shared = frame.z.shape, rounds.share(frame)
     groups = shards(n, d)
     w, square, wanted = np.zeros((n, d)), np.zeros(n), np.ones(n, bool)
-    narrow = dot(frame.z, frame.z).max() < (_NARROW * frame.bandwidth) ** 2
+    narrow = dot(frame.y, frame.y).max() < _NARROW**2
     for dtype in (np.float32, np.float64) if narrow else (np.float64,):
         packed = [
             handle for _, handle in rounds.map(pack, [(shared, rows, dtype, *curvature.task(rows)) for rows in groups])

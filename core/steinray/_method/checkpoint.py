@@ -13,14 +13,15 @@ from typing import Any
 import numpy as np
 
 from steinray._errors import InputError
+from steinray._method.ensemble import Ensemble
 from steinray._method.judging import Judgement, Window
 from steinray._method.mixtures import Components, Mixture
 from steinray._method.moves import Whitening
 from steinray._method.rounds import Spent
 from steinray._method.search import Optima, Search
+from steinray._method.sizing import Plan
 from steinray._method.state import State
 from steinray._method.steering import Field
-from steinray._method.transport import Ensemble
 from steinray._method.verify import Chains, Epoch
 from steinray._models.base import Points
 from steinray._models.calls import Failure, Tally
@@ -30,7 +31,7 @@ FORMAT = 1
 _RECORDS: dict[str, Any] = {
     record.__name__: record
     for record in (
-        *(State, Spent, Tally, Failure, Points, Search, Optima, Ensemble),
+        *(State, Plan, Spent, Tally, Failure, Points, Search, Optima, Ensemble),
         *(Chains, Epoch, Mixture, Components, Whitening, Field, Window, Judgement),
     )
 }

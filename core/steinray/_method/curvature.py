@@ -3,23 +3,26 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from steinray._method.linalg import ScaledEigen, cholesky, lower_inverse, spectral
 from steinray._method.rounds import Rounds
 from steinray._models.base import Order, Points
-from steinray._pool import Batch, Handle
+from steinray._pool import Handle
 from steinray._types import Array
 
 _FLOOR = 1e-3  # of a repaired Hessian's eigenvalues, relative to the metric
 
 
-def shards(n: int, d: int) -> list[Array]:
+def shards(n: int, d: int, as_root: bool = False) -> list[Array]:
     """The particles of each shard. They depend on the size alone, so sums round alike for any number of workers."""
     worth_sending = min(8, math.ceil(n * d * d * (n + 6 * d) / 1e8))
+    if as_root:  # products with a root are only fast for many particles at once, and each shard sums a d × d matrix
+        worth_sending = min(worth_sending, n // 16)
     return np.array_split(np.arange(n), min(n, max(2, worth_sending, math.ceil(n / 256))))
 
 
@@ -30,12 +33,14 @@ class Curvature:
     handles: tuple[Handle, ...]
     source: Array
     row: Array
+    as_root: bool = False  # the stacks hold R, for A = I + RᵀR
 
     @classmethod
-    def of(cls, parts: Any) -> "Curvature":
+    def of(cls, parts: Any, as_root: bool = False) -> "Curvature":
         """From (handle, count) pairs for consecutive particles."""
         handles, counts = zip(*parts, strict=True)
-        return cls(handles, np.repeat(np.arange(len(counts)), counts), np.concatenate([np.arange(k) for k in counts]))
+        source, row = np.repeat(np.arange(len(counts)), counts), np.concatenate([np.arange(k) for k in counts])
+        return cls(handles, source, row, as_root)
 
     def __len__(self) -> int:
         return len(self.row)
@@ -43,12 +48,12 @@ class Curvature:
     def take(self, rows: Array) -> "Curvature":
         """Handles that no particle needs are dropped, which frees their memory."""
         used, source = np.unique(self.source[rows], return_inverse=True)
-        return Curvature(tuple(self.handles[i] for i in used), source, self.row[rows])
+        return Curvature(tuple(self.handles[i] for i in used), source, self.row[rows], self.as_root)
 
     def put(self, rows: Array, new: "Curvature") -> "Curvature":
         source, row = self.source.copy(), self.row.copy()
         source[rows], row[rows] = new.source + len(self.handles), new.row
-        return Curvature(self.handles + new.handles, source, row).take(np.arange(len(row)))
+        return Curvature(self.handles + new.handles, source, row, self.as_root).take(np.arange(len(row)))
 
     def accept(self, accepted: Array, trial: "Curvature") -> "Curvature":
         return self.put(accepted, trial.take(accepted))
@@ -59,7 +64,12 @@ class Curvature:
         return (part.source, part.row, *part.handles)
 
     def fetch(self, rounds: Rounds, rows: Array) -> Array:
-        return np.array(rounds.map(_stack, [self.task(rows)])[0][0])
+        """The matrices of a few particles."""
+        d = rounds.description.dimension
+        if not len(rows):
+            return np.empty((0, d, d))
+        stack = np.array(rounds.map(_stack, [self.task(rows)])[0][0])
+        return np.eye(d) + stack.swapaxes(1, 2) @ stack if self.as_root else stack
 
 
 def matrices(source: Array, row: Array, *stacks: Array) -> Iterator[Array]:
@@ -70,21 +80,31 @@ def _stack(*where: Any) -> tuple[Array, None]:
     return np.stack(list(matrices(*where))), None
 
 
-def evaluate(rounds: Rounds, x: Array) -> tuple[Points, Curvature]:
+def times(stored: Array, v: Array, as_root: bool) -> Array:
+    """A v for each row of v."""
+    return v + v @ stored.T @ stored if as_root else v @ stored
+
+
+def evaluate(rounds: Rounds, x: Array, order: Order = Order.CURVATURE) -> tuple[Points, Curvature]:
     """One round of U, g and curvature."""
-    return unpack(rounds.batch(x, Order.CURVATURE))
+    batch = rounds.batch(x, order)
+    return batch.points, Curvature.of(batch.parts, order == Order.ROOT)
 
 
-def unpack(batch: Batch) -> tuple[Points, Curvature]:
-    return batch.points, Curvature.of(batch.parts)
+def restore(rounds: Rounds, x: Array, order: Order) -> Curvature:
+    """Curvature that has been lost, or that a checkpoint did not hold."""
+    return Curvature.of(rounds.uncounted(x, order).parts, order == Order.ROOT)
 
 
-def _sum(*where: Any) -> tuple[Array, None]:
-    stream = matrices(*where)
-    total = next(stream).copy()
-    for matrix in stream:
-        total += matrix
-    return total, None
+def _sum(as_root: bool, *where: Any) -> tuple[Array, None]:
+    d = where[-1].shape[-1]
+    total = np.eye(d) * len(where[0]) * as_root
+    for stored in matrices(*where):
+        if as_root:
+            blas.dsyrk(1, stored.T, beta=1, c=total.T, overwrite_c=True)  # fills the lower triangle of `total`
+        else:
+            total += stored
+    return total + np.tril(total, -1).T if as_root else total, None
 
 
 def _repair(metric: Array | None, *where: Any) -> tuple[tuple[Array, list[int]], Array]:
@@ -114,13 +134,12 @@ def positive(rounds: Rounds, curvature: Curvature, previous: Array | None) -> tu
     floored. With no metric yet it is scaled to a unit diagonal. Either way the units do not matter.
     """
     n = len(curvature)
-    groups = shards(n, rounds.description.dimension)
+    groups = shards(n, rounds.description.dimension, curvature.as_root)
     if not rounds.description.exact_hessian:
-        return curvature, np.sum(
-            [total for total, _ in rounds.map(_sum, [curvature.task(rows) for rows in groups])], 0
-        ) / n
+        sums = rounds.map(_sum, [(curvature.as_root, *curvature.task(rows)) for rows in groups])
+        return curvature, reduce(np.add, (total for total, _ in sums)) / n
     results = rounds.map(_repair, [(previous, *curvature.task(rows)) for rows in groups])
     for rows, ((_, changed), handle) in zip(groups, results, strict=True):
         if changed:
             curvature = curvature.put(rows[changed], Curvature.of([(handle, len(changed))]))
-    return curvature, np.sum([total for (total, _), _ in results], 0) / n
+    return curvature, reduce(np.add, (total for (total, _), _ in results)) / n

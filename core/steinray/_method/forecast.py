@@ -26,7 +26,7 @@ def work_left(state: State, settings: Settings, description: Description) -> tup
         plan.append((math.ceil(transitions * chains.rounds_per_transition), n * cost[order]))
     else:
         if state.stage == "start":
-            steps = max(2, _USUAL_STEPS - state.iteration) if settings.init == "auto" else 0
+            steps = max(2, _USUAL_STEPS - state.iteration) if state.plan.search else 0
             plan += [(steps, 32 * cost[Order.CURVATURE]), (1, n * cost[Order.CURVATURE])]
         done = state.ensemble.iterations if state.ensemble else 0
         most = settings.max_iterations - done

@@ -1,6 +1,6 @@
 """The checks that a window of draws must pass."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class Window:
     calls: int = 0
     broken: int = 0
     not_finite: int = 0
+    log_weights: Array = field(default_factory=lambda: np.empty(0))  # of the jumps proposed
 
     def __len__(self) -> int:
         return len(self.x)

@@ -105,7 +105,9 @@ def proposal(
     """Half Gaussians on `centres`, half one wide Student-t; and, taking 70%, a fit to the `past` states."""
     factor = cholesky(covariance)
     inverse = lower_inverse(factor)
-    components = _local((centres - mean) @ inverse.T, factor.T @ precisions @ factor).blend(_wide(len(mean)), 0.5)
+    components = _wide(len(mean))
+    if len(centres):
+        components = _local((centres - mean) @ inverse.T, factor.T @ precisions @ factor).blend(components, 0.5)
     if past is not None:
         states = past[rng.choice(len(past), min(len(past), _FITTED_STATES), replace=False)]
         components = _fitted((states - mean) @ inverse.T).blend(components, 0.7)

@@ -42,6 +42,7 @@ class Whitening:
 class Transition:
     jumped: Array  # (n,): the chain proposed a jump
     accepted: Array
+    log_weights: Array  # (jumps,): log(density ÷ proposal) at each jump's target
 
 
 def _metropolis(rng: np.random.Generator, points: Points, trial: Points, log_correction: Array) -> Array:
@@ -62,12 +63,15 @@ def _steer(
     return whitening.mean + z @ whitening.factor.T, kinetic - dot(momentum, momentum) / 2
 
 
-def _leap(rng: np.random.Generator, x: Array, proposal: Mixture) -> tuple[Array, Array]:
-    """Independent proposals. One that begins or ends outside the limits is NaN: it is rejected with no model call."""
+def _leap(rng: np.random.Generator, x: Array, proposal: Mixture) -> tuple[Array, Array, Array]:
+    """Independent proposals, the Hastings correction, and the proposal's log density at them.
+
+    One that begins or ends outside the limits is NaN, and so is rejected with no model call.
+    """
     trial = proposal.draw(rng, len(x))
-    correction = proposal.log_density(x) - proposal.log_density(trial)
+    there = proposal.log_density(trial)
     trial[~(proposal.allows(x) & proposal.allows(trial))] = np.nan
-    return trial, correction
+    return trial, proposal.log_density(x) - there, there
 
 
 def cheap(
@@ -81,21 +85,21 @@ def cheap(
 ) -> tuple[Points, Transition]:
     """One round of U alone. Each chain jumps with chance `share`, and otherwise follows the field."""
     jumped = rng.random(len(points)) < share
-    x, correction = np.empty_like(points.x), np.empty(len(points))
+    x, correction, there = np.empty_like(points.x), np.empty(len(points)), np.empty(0)
     x[~jumped], correction[~jumped] = _steer(rng, points.x[~jumped], whitening, field)
     if jumped.any():
-        x[jumped], correction[jumped] = _leap(rng, points.x[jumped], proposal)
+        x[jumped], correction[jumped], there = _leap(rng, points.x[jumped], proposal)
     trial = rounds.points(x, Order.VALUE)
     accepted = _metropolis(rng, points, trial, correction)
-    return points.accept(accepted, trial), Transition(jumped, accepted)
+    return points.accept(accepted, trial), Transition(jumped, accepted, -trial.energy[jumped] - there)
 
 
 def jump(rounds: Rounds, rng: np.random.Generator, points: Points, proposal: Mixture) -> tuple[Points, Transition]:
     """Independence Metropolis for every chain, with gradients, so that `hamiltonian` can follow."""
-    x, correction = _leap(rng, points.x, proposal)
+    x, correction, there = _leap(rng, points.x, proposal)
     trial = rounds.points(x, Order.GRADIENT)
     accepted = _metropolis(rng, points, trial, correction)
-    return points.accept(accepted, trial), Transition(np.ones(len(points), bool), accepted)
+    return points.accept(accepted, trial), Transition(np.ones(len(points), bool), accepted, -trial.energy - there)
 
 
 def leapfrog_steps(step: float) -> int:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from steinray._method import evidence
 from steinray._method import verdict as words
 from steinray._method.judging import Judgement
 from steinray._method.state import State
@@ -71,5 +72,8 @@ def result_of(state: State, settings: Settings, description: Description) -> Res
             stop_reason=state.stop_reason,
         ),
         optima=[Optimum(layout.plain(optima.values[k]), float(optima.mass[k])) for k in np.argsort(-optima.mass)],
-        settings=settings.record() | {"particles": state.particles},
+        log_evidence=evidence.estimate(judgement.window.log_weights)
+        if judgement and verdict.status == "verified"
+        else None,
+        settings=settings.record() | {"particles": state.particles, "solver": state.plan.solver},
     )

@@ -9,7 +9,7 @@ from steinray._method import checks
 from steinray._method.curvature import Curvature, evaluate, positive
 from steinray._method.linalg import cholesky, lower_inverse
 from steinray._method.rounds import Rounds
-from steinray._models.base import Points
+from steinray._models.base import Order, Points
 from steinray._types import Array
 
 _TRIES = 50
@@ -35,7 +35,7 @@ def _replace(
         if attempt >= _PLAIN_TRIES and len(anchors):
             near = anchors[rng.integers(len(anchors), size=len(bad))]
             x = near + 0.5 ** (attempt + 1 - _PLAIN_TRIES) * (x - near)
-        trial, trial_curvature = evaluate(rounds, x)
+        trial, trial_curvature = evaluate(rounds, x, Order.ROOT if curvature.as_root else Order.CURVATURE)
         points, curvature = points.put(bad, trial), curvature.put(bad, trial_curvature)
         bad = bad[~trial.smooth]
     if len(bad):
@@ -44,19 +44,19 @@ def _replace(
 
 
 def drawn(
-    rounds: Rounds, rng: np.random.Generator, draw: Callable[[int], Array], count: int, refuge: Array
+    rounds: Rounds, rng: np.random.Generator, draw: Callable[[int], Array], count: int, refuge: Array, order: Order
 ) -> tuple[Points, Curvature]:
-    placed = evaluate(rounds, draw(count))
+    placed = evaluate(rounds, draw(count), order)
     return _replace(rounds, rng, placed, np.flatnonzero(~placed[0].smooth), draw, refuge)
 
 
-def given(rounds: Rounds, rng: np.random.Generator, values: Array) -> tuple[Points, Curvature]:
+def given(rounds: Rounds, rng: np.random.Generator, values: Array, order: Order) -> tuple[Points, Curvature]:
     """The user's particles. A copy, or one that is not finite, is redrawn from N(a good one, M⁻¹)."""
     x = rounds.from_user(values)
     if not np.isfinite(x).all(1).any():
         point = rounds.description.layout.describe(values[0])
         raise InputError(f"init: no particle lies inside the parameters' bounds. The first is {point}.")
-    points, curvature = evaluate(rounds, x)
+    points, curvature = evaluate(rounds, x, order)
     distinct = np.unique(x, axis=0, return_index=True)[1]
     good = np.sort(distinct[points.smooth[distinct]])
     if not len(good):
@@ -74,7 +74,9 @@ def given(rounds: Rounds, rng: np.random.Generator, values: Array) -> tuple[Poin
 
 def inspect(rounds: Rounds, points: Points, curvature: Curvature, *, derivatives: bool) -> None:
     """Checks the model at a few of the first particles."""
-    rows = np.arange(min(_INSPECTED, len(points)))
+    if rounds.description.has_prior and not (derivatives and rounds.description.given_gradient):
+        return
+    rows = np.arange(min(3 if rounds.description.has_prior else _INSPECTED, len(points)))
     hessians = curvature.fetch(rounds, rows)
     if derivatives:
         checks.check_derivatives(rounds, points.take(rows), hessians)

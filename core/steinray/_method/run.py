@@ -7,12 +7,12 @@ import numpy as np
 
 from steinray._errors import InputError, ModelError
 from steinray._method import placing, search, transport, verify
-from steinray._method.curvature import Curvature, unpack
+from steinray._method.curvature import Curvature, evaluate, restore
+from steinray._method.ensemble import Ensemble
 from steinray._method.forecast import work_left
 from steinray._method.rounds import BudgetSpent, Rounds
-from steinray._method.sizing import choose_particles
+from steinray._method.sizing import choose_plan
 from steinray._method.state import State
-from steinray._models.base import Order
 from steinray._pool import LostData, Poll, Workers
 from steinray._progress import Progress
 from steinray._settings import Settings
@@ -45,9 +45,8 @@ class Run:
         self._given = layout.join(settings.init, "init") if isinstance(settings.init, dict) else None
         if state is None:
             generator = dict(np.random.PCG64(settings.seed).state)
-            state = State(
-                layout.labels, choose_particles(settings, d, memory), generator, search.Optima.none(self.description)
-            )
+            plan = choose_plan(settings, d, self.description.rank, memory)
+            state = State(layout.labels, plan, generator, search.Optima.none(self.description))
         elif state.labels != layout.labels:
             raise ModelError("The model's parameters have changed since the checkpoint. Submit it as a new job.")
         self.state = state
@@ -103,20 +102,22 @@ class Run:
         reason = state.ensemble.stop_reason(settings)
         if reason and not settings.verify:
             return replace(state, stop_reason=reason)
-        curvature = self._curvature or unpack(rounds.uncounted(state.ensemble.points.x, Order.CURVATURE))[1]
-        self._curvature = None
+        x, order = state.ensemble.points.x, transport.curvature_order(state.plan.solver, self.description)
+        curvature, self._curvature = self._curvature, None
+        curvature = (curvature or restore(rounds, x, order)) if transport.needs_curvature(settings) else None
         if reason:
+            curvature = curvature or evaluate(rounds, x, order)[1]
             return replace(state, chains=verify.begin(rounds, rng, state.ensemble, curvature, state.optima))
-        ensemble, self._curvature = transport.iterate(rounds, settings, state.ensemble, curvature)
+        ensemble, self._curvature = transport.iterate(rounds, settings, state.plan.solver, state.ensemble, curvature)
         return replace(state, ensemble=ensemble)
 
     def _start(self, rng: np.random.Generator, state: State) -> State:
         rounds, n, d = self._rounds, state.particles, self.description.dimension
-        optima = state.optima
+        optima, order = state.optima, transport.curvature_order(state.plan.solver, self.description)
         if self._given is not None:
-            points, curvature = placing.given(rounds, rng, self._given)
-        elif self.settings.init == "prior":
-            points, curvature = placing.drawn(rounds, rng, lambda k: rng.standard_normal((k, d)), n, optima.x)
+            points, curvature = placing.given(rounds, rng, self._given, order)
+        elif not state.plan.search:
+            points, curvature = placing.drawn(rounds, rng, lambda k: rng.standard_normal((k, d)), n, optima.x, order)
         elif not state.search:
             return replace(state, search=search.begin(rounds, rng))
         elif not state.search.finished:
@@ -125,10 +126,10 @@ class Run:
             optima, reached = search.optima(state.search, self.description), state.search.points
             rounds.scale = _conditional_sd(optima)
             refuge = optima.x[:1] if len(optima.x) else reached.x[reached.smooth]
-            points, curvature = placing.drawn(rounds, rng, partial(optima.draw, rng), n, refuge)
+            points, curvature = placing.drawn(rounds, rng, partial(optima.draw, rng), n, refuge, order)
         placing.inspect(rounds, points, curvature, derivatives=state.search is None)
         self._curvature = curvature
-        return replace(state, search=None, optima=optima, ensemble=transport.Ensemble.of(points))
+        return replace(state, search=None, optima=optima, ensemble=Ensemble.of(points))
 
 
 def _conditional_sd(optima: search.Optima) -> Array | None:

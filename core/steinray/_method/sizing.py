@@ -1,38 +1,71 @@
-"""How much memory a job needs, and how many particles it gets by default."""
+"""Fitting a job into memory: its particles, its solver, and whether it can search for optima."""
+
+from dataclasses import dataclass
 
 from steinray._errors import InputError
 from steinray._method.search import STARTS
-from steinray._method.verify import MOST_CENTRES
+from steinray._method.solvers import SOLVERS
+from steinray._method.verify import centre_count
 from steinray._settings import MIN_PARTICLES, Settings
 
 _PLANNED_WINDOW = 64
+_MOST_SEARCHED = 500  # dimensions, for a solver that was chosen to avoid d × d matrices
 
 
-def memory_needed(settings: Settings, n: int, d: int) -> int:
+@dataclass(frozen=True)
+class Plan:
+    particles: int
+    solver: str
+    search: bool  # otherwise particles start from the prior, or where the user put them
+
+
+def memory_needed(settings: Settings, plan: Plan, d: int, rank: int | None) -> int:
     """Bytes at the peak, over the coordinator and the workers together."""
-    matrix, vector = 8 * d * d, 8 * d
-    start = 8 * STARTS * matrix if settings.init == "auto" else 0
-    # Curvature as accepted, on trial, repaired and packed; and one shard's rows of the kernel.
-    transport = 4 * n * matrix + 20 * n * vector + 3 * 8 * 256 * n
-    verify = n * matrix + 6 * min(n, MOST_CENTRES) * matrix + 6 * _PLANNED_WINDOW * n * vector
+    n, matrix, vector = plan.particles, 8 * d * d, 8 * d
+    own = vector * min(d, rank or d) if SOLVERS[plan.solver].takes_roots else matrix
+    start = 8 * STARTS * matrix if plan.search else 0
+    # Curvature as accepted, on trial, repaired and packed; the metric; and one shard's rows of the kernel.
+    transport = 4 * n * own + 12 * matrix + 20 * n * vector + 3 * 8 * 256 * n
+    verify = n * own + (16 + 6 * centre_count(n, d)) * matrix + 6 * _PLANNED_WINDOW * n * vector
     return max(start, transport, verify if settings.verify else 0)
 
 
-def gigabytes(size: float) -> str:
-    return f"{size / 1e9:,.1f} GB"
+def _refusal(field: str, message: str) -> InputError:
+    return InputError(f"{field}: {message}", errors=[(field, message)])
+
+
+def choose_plan(settings: Settings, d: int, rank: int | None, memory: int) -> Plan:
+    """Only defaults give way to memory. A job that cannot fit is refused. `rank` is that of Description."""
+    low_rank = rank is not None and rank < d
+
+    def plan(n: int, solver: str) -> Plan:
+        too_large = low_rank and SOLVERS[solver].takes_roots and d > _MOST_SEARCHED
+        return Plan(n, solver, settings.init == "auto" and not too_large)
+
+    given = len(next(iter(settings.init.values()))) if isinstance(settings.init, dict) else settings.particles
+    n, solver = given or max(128, 4 * d), settings.solver
+    if solver == "auto":
+        dense = memory_needed(settings, plan(given or max(128, 2 * d), "block"), d, rank)
+        solver = "block_cg" if low_rank and dense > memory / 2 else "block"
+    if not given:
+        while n > 4 * MIN_PARTICLES and memory_needed(settings, plan(n, solver), d, rank) > memory / 2:
+            n = n * 3 // 4
+        n = n if n > d else min(n, 128)  # short of d, more particles cost time and still cannot give the variance
+    if not SOLVERS[solver].fits(n, d):
+        raise _refusal(
+            "solver",
+            f"{solver!r} solves one system for all particles, so it needs {SOLVERS[solver].limit}. "
+            f"Here n = {n:,} and d is {d:,} or more. Use fewer particles, or solver='block'.",
+        )
+    if (needed := memory_needed(settings, plan(n, solver), d, rank)) > memory:
+        raise _refusal(
+            "particles",
+            f"{n:,} particles in {d:,} dimensions need about {needed / 1e9:,.1f} GB of memory, and there is "
+            f"{memory / 1e9:,.1f} GB. Use fewer particles or parameters, or a larger machine.",
+        )
+    return plan(n, solver)
 
 
 def choose_particles(settings: Settings, d: int, memory: int) -> int:
-    """The number of particles. Only the default gives way to memory, and a job that cannot fit is refused."""
-    n = len(next(iter(settings.init.values()))) if isinstance(settings.init, dict) else settings.particles
-    if n is None:
-        n = max(128, 4 * d)
-        while n > 4 * MIN_PARTICLES and memory_needed(settings, n, d) > memory / 2:
-            n = n * 3 // 4
-    if (needed := memory_needed(settings, n, d)) > memory:
-        message = (
-            f"{n:,} particles in {d:,} dimensions need about {gigabytes(needed)} of memory, and there is "
-            f"{gigabytes(memory)}. Use fewer particles or parameters, or a larger machine."
-        )
-        raise InputError(message, errors=[("particles", message)])
-    return n
+    """For a check before the model is loaded: it refuses only what no model of this dimension could fit."""
+    return choose_plan(settings, d, 1, memory).particles

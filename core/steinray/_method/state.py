@@ -3,9 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
+from steinray._method.ensemble import Ensemble
 from steinray._method.rounds import Spent
 from steinray._method.search import Optima, Search
-from steinray._method.transport import Ensemble
+from steinray._method.sizing import Plan
 from steinray._method.verify import Chains
 from steinray._types import Array
 
@@ -15,7 +16,7 @@ Stage: TypeAlias = Literal["start", "transport", "verify"]
 @dataclass(frozen=True)
 class State:
     labels: tuple[str, ...]  # of the parameters, so that a model which has since changed is noticed
-    particles: int
+    plan: Plan
     generator: dict[str, Any]
     optima: Optima
     spent: Spent = field(default_factory=Spent)
@@ -25,6 +26,10 @@ class State:
     ensemble: Ensemble | None = None
     chains: Chains | None = None
     stop_reason: str | None = None
+
+    @property
+    def particles(self) -> int:
+        return self.plan.particles
 
     @property
     def stage(self) -> Stage:

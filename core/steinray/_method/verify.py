@@ -9,17 +9,16 @@ import numpy as np
 
 from steinray._method import mixtures, moves
 from steinray._method.curvature import Curvature, positive
+from steinray._method.ensemble import Ensemble
 from steinray._method.judging import Judgement, Window
 from steinray._method.linalg import cholesky, covariance, lower_inverse
 from steinray._method.rounds import Rounds
 from steinray._method.search import Optima
 from steinray._method.steering import MOST_NODES, Field
-from steinray._method.transport import Ensemble
 from steinray._models.base import Order, Points
 from steinray._settings import Settings
 from steinray._types import Array
 
-MOST_CENTRES = 128
 FIRST_JUDGEMENT = 16
 _FIRST_CAP = 32
 _PRIOR_SDS = 6
@@ -74,10 +73,15 @@ class Chains:
         return 1 if self.cheap else 1 + moves.leapfrog_steps(self.step)
 
 
+def centre_count(n: int, d: int) -> int:
+    """How many particles get a Gaussian of their own in the jumps' proposal. Each takes d² numbers."""
+    return min(n, 128, 8 * 10**6 // d**2)
+
+
 def begin(rounds: Rounds, rng: np.random.Generator, ensemble: Ensemble, curvature: Curvature, optima: Optima) -> Chains:
     points, (n, d) = ensemble.points, ensemble.points.x.shape
     repaired, metric = positive(rounds, curvature, ensemble.metric)
-    chosen = rng.permutation(n)[:MOST_CENTRES]
+    chosen = rng.permutation(n)[: centre_count(n, d)]
     centres, precisions = np.r_[points.x[chosen], optima.x], np.r_[repaired.fetch(rounds, chosen), optima.hessians]
     nodes = slice(-max(MOST_NODES, 2 * d), None)
     chains = Chains(points, metric, centres, precisions, points.x[nodes], points.gradient[nodes], n >= 2 * d, d**-0.25)
@@ -137,6 +141,7 @@ def _tune(rounds: Rounds, rng: np.random.Generator, chains: Chains, epoch: Epoch
         moved=epoch.moved + kinds @ (points.x - chains.points.x) ** 2,
         proposed=epoch.proposed + kinds.sum(1),
         accepted=epoch.accepted + kinds @ transition.accepted,
+        window=replace(epoch.window, log_weights=np.r_[epoch.window.log_weights, transition.log_weights]),
     )
     return replace(chains, points=points, epoch=epoch)
 
@@ -144,10 +149,10 @@ def _tune(rounds: Rounds, rng: np.random.Generator, chains: Chains, epoch: Epoch
 def _keep(rounds: Rounds, rng: np.random.Generator, chains: Chains, epoch: Epoch) -> tuple[Points, Window]:
     before, window = rounds.spent.tally, epoch.window
     if epoch.steering is None:
-        points, _ = moves.jump(rounds, rng, chains.points, epoch.proposal)
+        points, transition = moves.jump(rounds, rng, chains.points, epoch.proposal)
         points, _ = moves.hamiltonian(rounds, rng, points, epoch.whitening, chains.step)
     else:
-        points, _ = moves.cheap(
+        points, transition = moves.cheap(
             rounds, rng, chains.points, epoch.proposal, epoch.whitening, epoch.steering, epoch.share
         )
     after = rounds.spent.tally
@@ -157,6 +162,7 @@ def _keep(rounds: Rounds, rng: np.random.Generator, chains: Chains, epoch: Epoch
         window.calls + after.calls - before.calls,
         window.broken + after.broken - before.broken,
         window.not_finite + after.not_finite - before.not_finite,
+        np.r_[window.log_weights, transition.log_weights],
     )
 
 

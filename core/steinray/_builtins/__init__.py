@@ -1,0 +1,1 @@
+"""The problems of the paper, with exact derivatives. `steinray.examples` exports them."""

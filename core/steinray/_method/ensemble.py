@@ -1,0 +1,66 @@
+"""The particles during transport, and what one iteration's steps share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from steinray._method.curvature import Curvature, evaluate
+from steinray._method.frame import Frame, Metric
+from steinray._method.rounds import Rounds
+from steinray._models.base import Order, Points
+from steinray._settings import Settings
+from steinray._types import Array
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """The particles, and the memory of the step control."""
+
+    points: Points
+    damping: Array  # δ (n,)
+    radius: Array  # r (n,), of the trust region
+    previous: Array  # the last direction w (n, d), not whitened
+    metric: Array | None = None  # the last M, where Hessians are repaired against it
+    squares: Array | None = None  # SVGD's running mean of G²
+    affine_step: float = 1.0  # t
+    iterations: int = 0
+    calm: int = 0  # iterations running that moved less than the tolerance
+    at_wall: bool = False
+
+    @classmethod
+    def of(cls, points: Points) -> "Ensemble":
+        return cls(points, np.ones(len(points)), np.ones(len(points)), np.zeros_like(points.x))
+
+    def stop_reason(self, settings: Settings) -> str | None:
+        if self.at_wall:
+            return "wall"
+        if self.calm >= 2:
+            return "tolerance"
+        return "max_iterations" if self.iterations >= settings.max_iterations else None
+
+
+@dataclass(frozen=True)
+class Iteration:
+    rounds: Rounds
+    solver: str
+    order: Order  # what each trial point needs
+    metric: Metric
+    frame: Frame
+    curvature: Curvature | None  # positive definite
+
+    def evaluate(self, x: Array) -> tuple[Points, Curvature | None]:
+        return (
+            (self.rounds.points(x, self.order), None)
+            if self.order == Order.GRADIENT
+            else evaluate(self.rounds, x, self.order)
+        )
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A local step: the ensemble with its step control updated, and where each particle would go."""
+
+    ensemble: Ensemble
+    points: Points
+    curvature: Curvature | None
+    accepted: Array

@@ -1,0 +1,30 @@
+"""The evidence, from the importance weights of the jumps. It costs no model call."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from steinray._types import Array
+
+_FEWEST_WEIGHTS = 100
+_MOST_TAIL_INDEX = 0.7
+
+
+@dataclass(frozen=True)
+class LogEvidence:
+    """The logarithm of the posterior's normalising constant, and its standard error."""
+
+    value: float
+    error: float
+
+
+def estimate(log_weights: Array) -> LogEvidence | None:
+    """From log(density ÷ proposal) at independent proposals. None where their tail is too heavy to trust the mean."""
+    count = len(log_weights)
+    if np.isfinite(log_weights).sum() < _FEWEST_WEIGHTS:
+        return None
+    top = np.sort(log_weights[np.isfinite(log_weights)])[-int(1.5 * count**0.5) :]
+    if (top[1:] - top[0]).mean() > _MOST_TAIL_INDEX:  # Hill's index
+        return None
+    weights = np.exp(log_weights - top[-1])
+    return LogEvidence(float(top[-1] + np.log(weights.mean())), float(weights.std() / weights.mean() / count**0.5))

@@ -1,0 +1,26 @@
+"""The solvers of the Newton system. Each gives the whitened direction w (n, d), and wᵀAw (n,)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from steinray._method import block_cg, blocks, coupled
+from steinray._method.curvature import Curvature
+from steinray._method.frame import Frame
+from steinray._method.rounds import Rounds
+from steinray._types import Array
+
+
+@dataclass(frozen=True)
+class Solver:
+    directions: Callable[[Rounds, Frame, Curvature], tuple[Array, Array]]
+    takes_roots: bool = False  # it can work from R in place of I + RᵀR
+    limit: str = ""
+    fits: Callable[[int, int], bool] = lambda n, d: True
+
+
+SOLVERS = {
+    "block": Solver(blocks.directions),
+    "block_cg": Solver(block_cg.directions, takes_roots=True),
+    "full": Solver(coupled.full, limit="n·d ≤ 4,000", fits=lambda n, d: n * d <= 4000),
+    "cg": Solver(coupled.cg, limit="n ≤ 5,000 and n·d² ≤ 10⁸", fits=lambda n, d: n <= 5000 and n * d * d <= 10**8),
+}
