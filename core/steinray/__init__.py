@@ -1,8 +1,9 @@
 """Checked Bayesian posteriors for slow models, by the Stein variational Newton method."""
 
-from steinray import examples
+from steinray import examples, noise
 from steinray._errors import ClusterError, InputError, ModelError, SteinrayError
 from steinray._models.autodiff import from_jax
+from steinray._models.command import Command
 from steinray._models.constraints import Interval, Positive, Real
 from steinray._models.density import LogDensity
 from steinray._models.inverse import InverseProblem
@@ -13,6 +14,7 @@ from steinray._version import __version__ as __version__
 
 __all__ = [
     "ClusterError",
+    "Command",
     "Gaussian",
     "InputError",
     "Interval",
@@ -26,5 +28,6 @@ __all__ = [
     "examples",
     "from_jax",
     "load",
+    "noise",
     "sample",
 ]

@@ -1,6 +1,6 @@
 """Calling the user's functions: their arguments, their results, and a tally of their failures."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +11,41 @@ from steinray._layout import Layout
 from steinray._types import Array
 
 _EXAMPLES = 3
+
+
+class CallFailed(ModelError):
+    """A program or a server failed at one point. The message says all: there is no Python of the user's to trace."""
+
+
+class WrongResult(Exception):
+    """A function returned something of the wrong sort. It is `cut_short` if it is a vector that ends early."""
+
+    def __init__(self, expected: str, result: Any = None, *, described: str = "", cut_short: bool = False) -> None:
+        shown = "None (is a `return` missing?)" if result is None else f"{type(result).__name__} {result!r:.80}"
+        super().__init__(f"must return {expected}, but returned {described or shown}")
+        self.cut_short = cut_short
+
+
+def shaped(result: Any, shape: tuple[int, ...] | None, *, key: Any = None) -> Array:
+    """A function's result, or its entry `key`, as real numbers. Axes of length 1 may differ. None takes any shape."""
+    expected = "numbers" if shape is None else f"an array of shape {shape}" if shape else "one number"
+    expected += "" if key is None else f" for {key!r}"
+    try:
+        array = np.ma.filled(result * 1.0, np.nan) if isinstance(result, np.ma.MaskedArray) else np.asarray(result)
+    except (TypeError, ValueError):
+        raise WrongResult(expected, result) from None
+    if array.dtype.kind not in "fiuc":
+        raise WrongResult(expected, result)
+    if array.dtype.kind == "c":
+        array = np.where(array.imag == 0, array.real, np.nan)
+    if shape is None or array.shape == shape:
+        return array
+    if not array.ndim and not np.isfinite(array):  # a lone NaN is a common way to give up
+        return np.full(shape, array)
+    if [k for k in array.shape if k != 1] != [k for k in shape if k != 1]:
+        short = array.ndim == len(shape) == 1 and len(array) < shape[0]
+        raise WrongResult(expected, described=f"shape {array.shape}", cut_short=short)
+    return array.reshape(shape)
 
 
 @dataclass(frozen=True)
@@ -61,8 +96,17 @@ class CallLog:
     def raised(self, name: str, values: Array, error: BaseException) -> None:
         self.broken += 1
         if len(self.broken_examples) < _EXAMPLES:
-            what = f"{name} raised {type(error).__name__}: {str(error)[:300]}"
-            self.broken_examples.append(Failure(values.copy(), what, user_traceback(error)))
+            if isinstance(error, CallFailed):
+                self.broken_examples.append(Failure(values.copy(), str(error)))
+            else:
+                what = f"{name} raised {type(error).__name__}: {str(error)[:300]}"
+                self.broken_examples.append(Failure(values.copy(), what, user_traceback(error)))
+
+    def ruled_out(self, values: Array, why: str) -> None:
+        """A finite result that still has density zero."""
+        self.not_finite += 1
+        if len(self.not_finite_examples) < _EXAMPLES:
+            self.not_finite_examples.append(Failure(values.copy(), why))
 
     def returned_not_finite(self, name: str, values: Array, results: Array) -> None:
         self.not_finite += len(values)
@@ -84,8 +128,10 @@ class Arguments:
         named: bool,
         fixed: Mapping[str, Array] | None = None,
         hidden: frozenset[str] = frozenset(),
+        order: Sequence[str] | None = None,
     ) -> None:
         self.layout = layout
+        self._order = [name for name in order or layout.names if name not in hidden]
         self._named = named
         self._fixed = {name: value for name, value in (fixed or {}).items() if name not in hidden}
         self._parts = [
@@ -101,13 +147,20 @@ class Arguments:
         p = {name: row[part].reshape(shape) if shape else row[part.start] for name, part, shape in self._parts}
         for name, value in self._fixed.items():
             p[name] = value.copy()[()]
-        return p
+        return {name: p[name] for name in self._order} if self._fixed else p
 
     def many(self, rows: Array) -> Any:
         if not self._named:
             return rows.copy()
         p = {name: rows[:, part].reshape(len(rows), *shape).copy() for name, part, shape in self._parts}
-        return p | {name: np.repeat(value[None], len(rows), 0) for name, value in self._fixed.items()}
+        p |= {name: np.repeat(value[None], len(rows), 0) for name, value in self._fixed.items()}
+        return {name: p[name] for name in self._order}
+
+    def free(self) -> Array:
+        """For each number of `p`, flattened in order, whether it is sampled."""
+        sizes = {name: part.stop - part.start for name, part, _ in self._parts}
+        counts = [sizes[name] if name in sizes else self._fixed[name].size for name in self._order]
+        return np.repeat(np.array([name in sizes for name in self._order], bool), counts)
 
 
 @dataclass(frozen=True)
@@ -120,7 +173,8 @@ class UserFunction:
     arguments: Arguments
     vectorized: bool
     counted: bool = False  # its calls are model calls
-    prepare: Callable[[Any], Any] | None = None  # applied to each result before its shape is checked
+    # Applied to each result, and the shape of its particle axis, before its own shape is checked.
+    prepare: Callable[[Any, tuple[int, ...]], Any] | None = None
     used: Array | None = None  # the entries along the first axis that matter. None: all
 
     def __call__(self, values: Array, log: CallLog) -> Array:
@@ -131,7 +185,7 @@ class UserFunction:
         if self.vectorized and len(rows) > 1 and self._call(values, rows, out, log):
             returned = rows
         else:
-            returned = rows[[self._call(values, rows[i : i + 1], out, log) for i in range(len(rows))]]
+            returned = rows[np.array([self._call(values, row, out, log) for row in rows[:, None]], bool)]
         if self.used is not None:
             out = np.ascontiguousarray(out[:, self.used])
         flat = out.reshape(len(out), int(np.prod(out.shape[1:])))
@@ -153,35 +207,20 @@ class UserFunction:
         finally:
             if log.after_call:
                 log.after_call()
-        if self.vectorized:
-            out[rows] = self._checked(result, (len(rows), *self.shape), first)
-        else:
-            out[rows[0]] = self._checked(result, self.shape, first)
-        return True
-
-    def _checked(self, result: Any, shape: tuple[int, ...], row: Array) -> Any:
-        if isinstance(result, float) and (not shape or not np.isfinite(result)):
-            return result
+        if isinstance(result, float) and ((not self.shape and len(rows) == 1) or not np.isfinite(result)):
+            out[rows] = result
+            return True
+        particles = (len(rows),) if self.vectorized else ()
         try:
-            array = np.asarray(self.prepare(result) if self.prepare else result)
-        except (TypeError, ValueError):
-            array = np.array(None)
-        if array.dtype.kind not in "fiuc":
-            shown = "None (is a `return` missing?)" if result is None else f"{type(result).__name__} {result!r:.80}"
-            raise self._wrong(shown, shape, row)
-        if array.dtype.kind == "c":
-            array = np.where(array.imag == 0, array.real, np.nan)
-        if array.shape != shape and [k for k in array.shape if k != 1] != [k for k in shape if k != 1]:
-            raise self._wrong(f"shape {array.shape}", shape, row)
-        return array.reshape(shape)
-
-    def _wrong(self, got: str, shape: tuple[int, ...], row: Array) -> ModelError:
-        layout = self.arguments.layout
-        expected = f"an array of shape {shape}" if shape else "one number"
-        return ModelError(
-            f"{self.name} must return {expected}, but returned {got} at {layout.describe(row)}.",
-            parameters=layout.plain(row),
-        )
+            out[rows] = shaped(self.prepare(result, particles) if self.prepare else result, particles + self.shape)
+        except WrongResult as wrong:
+            if wrong.cut_short and self.counted and not self.vectorized:  # as solve_ivp's is, when it gives up
+                log.raised(self.name, first, CallFailed(f"{self.name} {wrong}"))
+                return False
+            layout = self.arguments.layout
+            message = f"{self.name} {wrong} at {layout.describe(first)}."
+            raise ModelError(message, parameters=layout.plain(first)) from None
+        return True
 
 
 def require_callable(name: str, function: Any, *, optional: bool = False) -> None:
@@ -201,3 +240,12 @@ def numbers(name: str, given: Any) -> Array:
         return np.array(given, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold real numbers: {error}.") from None
+
+
+def positive_seconds(name: str, given: Any) -> float | None:
+    """A time limit that the user gave. None is no limit."""
+    if given is None:
+        return None
+    if isinstance(given, bool) or not isinstance(given, int | float | np.number) or not 0 < float(given) < np.inf:
+        raise InputError(f"{name} must be a positive number of seconds, or None, not {given!r}.")
+    return float(given)

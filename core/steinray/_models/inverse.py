@@ -8,19 +8,22 @@ import numpy as np
 
 from steinray._errors import InputError
 from steinray._models.base import Description, Model, Order, Target
-from steinray._models.calls import Arguments, CallLog, UserFunction, numbers, require_callable
-from steinray._models.likelihood import build_likelihood
+from steinray._models.calls import Arguments, CallLog, UserFunction, require_callable
+from steinray._models.external import Connected, External
+from steinray._models.likelihood import Likelihood
+from steinray._models.outputs import Outputs, keyed
 from steinray._models.priors import Gaussian, build_prior
 from steinray._types import Array
 
 
 class InverseProblem(Model):
-    """The posterior of a simulator's parameters, given `data` = `forward(p)` + normal noise.
+    """The posterior of a simulator's parameters, given that `data` scatter about `forward(p)`.
 
     `prior` is a dict, and then so is `p`: each entry is a frozen scipy.stats law, a string such as
     "lognormal(0, 1)", or a number, which fixes the parameter. Or it is a `Gaussian`, and `p` is a vector.
-    `noise` is a sd, (m,) sds, an (m, m) covariance, or the name of a sd in `prior`, which `forward` is not given.
-    NaN in `data` marks a missing value.
+    `noise` is a sd, (m,) sds, an (m, m) covariance, the name of a sd in `prior`, or a model from `steinray.noise`.
+    `forward` is not given the parameters that the noise names. NaN in `data` marks a missing value.
+    For several outputs, `forward` returns a dict, and `data` (or a DataFrame) and `noise` are dicts with its keys.
 
     `jacobian(p)` is (m, d), with a column for each free parameter in the order of declaration; the noise's
     column may be left out. Without it, forward differences of at most `step` prior sds are used. With
@@ -42,59 +45,48 @@ class InverseProblem(Model):
         require_callable("jacobian", jacobian, optional=True)
         if not isinstance(step, int | float | np.floating) or not 0 < step <= 1:
             raise InputError(f"step must be above 0 and at most 1, not {step!r}.")
+        if vectorized and isinstance(forward, External):
+            raise InputError(f"{type(forward).__name__} takes one point at a time, so leave vectorized out.")
         self._forward, self._jacobian = forward, jacobian
-        self._data = _checked_data(data)
-        self._prior = dict(prior) if isinstance(prior, Mapping) else prior
-        self._noise = noise if isinstance(noise, str) else numbers("noise", noise)
         self._step, self._vectorized = float(step), bool(vectorized)
-        self._target()  # so that a mistake shows where the model is written
+        self._outputs, self._prior = Outputs(data), build_prior(prior)
+        self._likelihood = Likelihood(noise, self._outputs, self._prior)
+
+    def _arguments(self) -> Arguments:
+        prior, hidden = self._prior, self._likelihood.names
+        return Arguments(prior.layout, named=prior.named, fixed=prior.fixed, hidden=hidden, order=prior.declared)
 
     def _target(self) -> Target:
         return _InverseTarget(self)
-
-
-def _checked_data(given: Any) -> Array:
-    data = np.atleast_1d(numbers("data", given))
-    if data.size not in data.shape:
-        raise InputError(f"data must be a vector, but its shape is {data.shape}. Flatten it, and forward's result.")
-    if np.isinf(data).any():
-        raise InputError(f"data[{np.isinf(data).argmax()}] is infinite. Mark a missing value with NaN.")
-    if np.isnan(data).all():
-        raise InputError("data holds no observation.")
-    return data.ravel()
 
 
 class _InverseTarget(Target):
     """U(z) = ‖z‖²/2 − log likelihood, with curvature I + Jᵀ W J. The prior of z is standard normal."""
 
     def __init__(self, problem: InverseProblem) -> None:
-        self._prior = build_prior(problem._prior)
-        self._likelihood = build_likelihood(problem._noise, problem._data, self._prior)
+        self._prior, self._likelihood, self._outputs = problem._prior, problem._likelihood, problem._outputs
         self._step = problem._step
-        layout, m = self._prior.layout, len(problem._data)
-        d, hidden = layout.size, self._likelihood.names
+        layout, m, seen, arguments = self._prior.layout, self._outputs.size, self._outputs.seen, problem._arguments()
         owners = np.repeat(layout.names, [part.stop - part.start for part in layout.slices.values()])
-        self._columns = np.flatnonzero([name not in hidden for name in owners])  # those that forward depends on
-        arguments = Arguments(layout, named=self._prior.named, fixed=self._prior.fixed, hidden=hidden)
-        seen = ~np.isnan(problem._data)
+        self._columns = np.flatnonzero([name not in self._likelihood.names for name in owners])  # forward's own
+        offered = Connected(problem._forward)
+        if isinstance(problem._forward, External):
+            offered = problem._forward._connect(arguments, self._outputs)
         self._forward = UserFunction(
-            problem._forward,
+            offered.forward,
             "forward",
             (m,),
             arguments,
             problem._vectorized,
             counted=True,
+            prepare=self._outputs.join if self._outputs.named else None,
             used=None if seen.all() else seen,
         )
         self._jacobian = None
-        if problem._jacobian:
+        if jacobian := problem._jacobian or offered.jacobian:
+            shape = m, len(self._columns)
             self._jacobian = replace(
-                self._forward,
-                function=problem._jacobian,
-                name="jacobian",
-                shape=(m, len(self._columns)),
-                counted=False,
-                prepare=self._without_noise if len(self._columns) < d else None,
+                self._forward, function=jacobian, name="jacobian", shape=shape, counted=False, prepare=self._stacked
             )
         with_slopes = 1 if self._jacobian else 1 + len(self._columns)
         self.description = Description(
@@ -103,15 +95,22 @@ class _InverseTarget(Target):
             exact_hessian=False,
             calls_per_point=(1, with_slopes, with_slopes),
             vectorized=problem._vectorized,
-            given_gradient="jacobian" if self._jacobian else None,
+            given_gradient="jacobian" if problem._jacobian else "the server's derivative" if jacobian else None,
             directions=self._prior.directions,
-            rank=int(seen.sum()) + d - len(self._columns),
+            rank=int(seen.sum()) + layout.size - len(self._columns),
         )
 
-    def _without_noise(self, jacobian: Any) -> Any:
-        array = np.asarray(jacobian)
-        whole = array.ndim == 2 + self.description.vectorized and array.shape[-1] == self.description.dimension
-        return array[..., self._columns] if whole else array
+    def _stacked(self, jacobian: Any, particles: tuple[int, ...]) -> Any:
+        """The Jacobians of all the outputs as one array, without the columns of the noise."""
+        d, k = self.description.dimension, len(self._columns)
+
+        def trimmed(part: Any) -> Any:
+            shape = np.shape(part) if not isinstance(part, list | tuple) else np.array(part, object).shape
+            return np.asarray(part)[..., self._columns] if shape[len(particles) + 1 :] == (d,) and k < d else part
+
+        if self._outputs.named and keyed(jacobian):
+            return self._outputs.join({key: trimmed(part) for key, part in jacobian.items()}, particles, (k,))
+        return trimmed(jacobian)
 
     def to_user(self, x: Array) -> Array:
         return self._prior.to_user(x)
@@ -126,18 +125,22 @@ class _InverseTarget(Target):
         energy = np.empty(n)
         gradient = np.empty((n, d)) if order >= Order.GRADIENT else None
         curvature = self.description.empty_curvature(n, order)
-        numbers_per_point = (self._forward.shape[0] + d) * (d if gradient is not None else 1)
+        width = self._forward.shape[0] + (2 if self._jacobian else d)  # differences hold d moved points
+        numbers_per_point = width * d if gradient is not None else self._forward.shape[0] + d
         group = max(1, 2**22 // numbers_per_point)
         for rows in (slice(start, start + group) for start in range(0, n, group)):
             z, theta = x[rows], values[rows]
             predicted = self._forward(theta, log)
-            misfit = self._likelihood.misfit(predicted, theta)
-            energy[rows] = misfit.energy + (z * z + np.log(2 * np.pi)).sum(1) / 2
+            energy[rows] = self._likelihood.energy(predicted, theta) + (z * z + np.log(2 * np.pi)).sum(1) / 2
+            for row in np.flatnonzero(~np.isfinite(energy[rows]) & np.isfinite(predicted).all(1)):
+                if why := self._likelihood.objection(predicted[row], theta[row]):
+                    log.ruled_out(theta[row], why)
             if gradient is None:
                 continue
+            misfit = self._likelihood.slopes(predicted, theta)
             jacobian = self._slopes(z, np.where(np.isfinite(energy[rows, None]), theta, np.nan), predicted, scale, log)
             own = np.zeros((len(z), 2, d)) if misfit.own is None else self._prior.pull_back(misfit.own, z, theta)
-            gradient[rows] = z + (misfit.slope[:, None, :] @ jacobian)[:, 0] + own[:, 0]
+            gradient[rows] = z + (misfit.by_prediction[:, None, :] @ jacobian)[:, 0] + own[:, 0]
             if curvature is not None and order == Order.ROOT:
                 noise = np.delete(np.arange(d), self._columns)
                 curvature[rows, : predicted.shape[1]] = misfit.weigh(jacobian)
@@ -158,7 +161,8 @@ class _InverseTarget(Target):
         # The long default step survives adaptive solvers and rounded output. It shortens only where the
         # posterior is so much narrower than the prior that the step would leave it far behind.
         steps = np.full(d, self._step) if scale is None else np.minimum(self._step, np.maximum(30 * scale, 1e-9))
-        moved = z[:, None, :] + (np.eye(d) * steps)[columns]
+        moved = np.repeat(z[:, None, :], len(columns), 1)
+        moved[:, np.arange(len(columns)), columns] += steps[columns]
         moved[np.isnan(values).any(1)] = np.nan
         ahead = self._forward(self.to_user(moved.reshape(-1, d)), log).reshape(n, len(columns), m)
         jacobian[:, :, columns] = (ahead - predicted[:, None, :]).swapaxes(1, 2) / steps[columns]

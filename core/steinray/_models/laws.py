@@ -13,11 +13,11 @@ from scipy.special import erf, erfinv, log_ndtr, ndtr, ndtri, ndtri_exp
 from steinray._errors import InputError, suggestion
 from steinray._types import Array
 
-_LOG_ROOT_TAU = math.log(2 * math.pi) / 2
+LOG_ROOT_TAU = math.log(2 * math.pi) / 2
 
 
 def _normal_density(z: Array) -> Array:
-    return np.exp(-z * z / 2 - _LOG_ROOT_TAU)
+    return np.exp(-z * z / 2 - LOG_ROOT_TAU)
 
 
 class Law(ABC):
@@ -50,25 +50,32 @@ class _Family:
     slope: Callable[[Array, Array], Array]
 
 
-_NORMAL = _Family(lambda z: z, lambda t: t, lambda z, t: np.ones_like(z))
-_UNIFORM = _Family(ndtr, ndtri, lambda z, t: _normal_density(z))
-_EXPONENTIAL = _Family(
-    lambda z: -log_ndtr(-z), lambda t: -ndtri_exp(-t), lambda z, t: np.exp(t - z * z / 2 - _LOG_ROOT_TAU)
-)
-_HALF_NORMAL = _Family(
-    lambda z: np.where(z < 0, math.sqrt(2) * erfinv(ndtr(z)), -ndtri_exp(log_ndtr(-z) - math.log(2))),
-    lambda t: np.where(t < 1, ndtri(erf(t / math.sqrt(2))), -ndtri_exp(log_ndtr(-t) + math.log(2))),
-    lambda z, t: np.exp((t * t - z * z) / 2) / 2,
-)
+# By scipy's names. A law holds the name, not the functions, so that it can be pickled.
+_FAMILIES = {
+    "norm": _Family(lambda z: z, lambda t: t, lambda z, t: np.ones_like(z)),
+    "uniform": _Family(ndtr, ndtri, lambda z, t: _normal_density(z)),
+    "expon": _Family(
+        lambda z: -log_ndtr(-z), lambda t: -ndtri_exp(-t), lambda z, t: np.exp(t - z * z / 2 - LOG_ROOT_TAU)
+    ),
+    "halfnorm": _Family(
+        lambda z: np.where(z < 0, math.sqrt(2) * erfinv(ndtr(z)), -ndtri_exp(log_ndtr(-z) - math.log(2))),
+        lambda t: np.where(t < 1, ndtri(erf(t / math.sqrt(2))), -ndtri_exp(log_ndtr(-t) + math.log(2))),
+        lambda z, t: np.exp((t * t - z * z) / 2) / 2,
+    ),
+}
 
 
 class _ClosedForm(Law):
     """θ = shift + scale · t(z), or the exponential of that. Far faster than scipy's quantile functions."""
 
-    def __init__(self, family: _Family, shift: Any, scale: Any, *, exponentiate: bool = False) -> None:
-        self._family, self._exponentiate = family, exponentiate
+    def __init__(self, family: str, shift: Any, scale: Any, *, exponentiate: bool = False) -> None:
+        self._name, self._exponentiate = family, exponentiate
         self._shift, self._scale = np.broadcast_arrays(np.asarray(shift, float), np.asarray(scale, float))
         self.shape = self._shift.shape
+
+    @property
+    def _family(self) -> _Family:
+        return _FAMILIES[self._name]
 
     def to_user(self, z: Array) -> Array:
         inner = self._shift + self._scale * self._family.forward(z)
@@ -97,28 +104,27 @@ class _Scipy(Law):
         return np.where(below < 0.5, ndtri(below), -ndtri(self._frozen.sf(values)))
 
     def slope(self, z: Array, values: Array) -> Array:
-        return np.exp(-z * z / 2 - _LOG_ROOT_TAU - self._frozen.logpdf(values))
+        return np.exp(-z * z / 2 - LOG_ROOT_TAU - self._frozen.logpdf(values))
 
 
 def _log_uniform(low: Any, high: Any) -> Law:
-    return _ClosedForm(_UNIFORM, np.log(low), np.log(high) - np.log(low), exponentiate=True)
+    return _ClosedForm("uniform", np.log(low), np.log(high) - np.log(low), exponentiate=True)
 
 
 # name: its arguments, the condition on them in words and as a test, and the law
 _WRITTEN: dict[str, tuple[str, str, Callable[..., bool], Callable[..., Law]]] = {
-    "normal": ("mean, sd", "sd > 0", lambda m, s: s > 0, lambda m, s: _ClosedForm(_NORMAL, m, s)),
+    "normal": ("mean, sd", "sd > 0", lambda m, s: s > 0, lambda m, s: _ClosedForm("norm", m, s)),
     "lognormal": (
         "mu, sigma",
         "sigma > 0",
         lambda m, s: s > 0,
-        lambda m, s: _ClosedForm(_NORMAL, m, s, exponentiate=True),
+        lambda m, s: _ClosedForm("norm", m, s, exponentiate=True),
     ),
-    "halfnormal": ("sd", "sd > 0", lambda s: s > 0, lambda s: _ClosedForm(_HALF_NORMAL, 0, s)),
-    "uniform": ("low, high", "low < high", lambda a, b: a < b, lambda a, b: _ClosedForm(_UNIFORM, a, b - a)),
+    "halfnormal": ("sd", "sd > 0", lambda s: s > 0, lambda s: _ClosedForm("halfnorm", 0, s)),
+    "uniform": ("low, high", "low < high", lambda a, b: a < b, lambda a, b: _ClosedForm("uniform", a, b - a)),
     "loguniform": ("low, high", "0 < low < high", lambda a, b: 0 < a < b, _log_uniform),
-    "exponential": ("mean", "mean > 0", lambda m: m > 0, lambda m: _ClosedForm(_EXPONENTIAL, 0, m)),
+    "exponential": ("mean", "mean > 0", lambda m: m > 0, lambda m: _ClosedForm("expon", 0, m)),
 }
-_FAMILIES = {"norm": _NORMAL, "uniform": _UNIFORM, "expon": _EXPONENTIAL, "halfnorm": _HALF_NORMAL}
 
 
 def written_law(field: str, text: str) -> Law:
@@ -162,11 +168,12 @@ def scipy_law(field: str, frozen: Any) -> Law:
     names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0, "scale": 1} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
     loc, scale = (np.broadcast_to(np.asarray(given[name], float), quartiles.shape[1:]) for name in ("loc", "scale"))
-    if type(family) is type(getattr(stats, str(family.name), None)):
-        if family.name in _FAMILIES:
-            return _ClosedForm(_FAMILIES[family.name], loc, scale)
-        if family.name == "lognorm" and not loc.any():
-            return _ClosedForm(_NORMAL, np.log(scale), given["s"], exponentiate=True)
-        if family.name in ("loguniform", "reciprocal") and not loc.any():
+    name = str(family.name)
+    if type(family) is type(getattr(stats, name, None)):
+        if name in _FAMILIES:
+            return _ClosedForm(name, loc, scale)
+        if name == "lognorm" and not loc.any():
+            return _ClosedForm("norm", np.log(scale), given["s"], exponentiate=True)
+        if name in ("loguniform", "reciprocal") and not loc.any():
             return _log_uniform(scale * given["a"], scale * given["b"])
     return _Scipy(frozen, quartiles.shape[1:])

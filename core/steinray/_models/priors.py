@@ -20,6 +20,7 @@ class Prior(ABC):
     layout: Layout
     named: bool  # the user's functions take a dict
     fixed: dict[str, Array]
+    declared: tuple[str, ...] | None = None  # the names, fixed ones too, in the order given
     directions: Array | None = None
 
     @abstractmethod
@@ -94,13 +95,17 @@ class NamedPrior(Prior):
     """Independent laws, by name."""
 
     def __init__(self, given: Mapping[str, Any]) -> None:
-        self.named, self.fixed = True, {}
+        self.named, self.fixed, self.declared = True, {}, tuple(given)
         self.laws: dict[str, Law] = {}
         for name, entry in given.items():
             field = f"prior[{name!r}]"
             if isinstance(entry, str):
                 self.laws[name] = written_law(field, entry)
-            elif isinstance(entry, int | float | np.number | np.ndarray):
+            elif isinstance(entry, tuple):  # other libraries read a pair as bounds
+                raise InputError(
+                    f"{field} is a tuple. For bounds write 'uniform(low, high)', and for a fixed vector an array."
+                )
+            elif isinstance(entry, int | float | np.number | np.ndarray | list) or hasattr(entry, "to_numpy"):
                 self.fixed[name] = numbers(field, entry)
                 if not np.isfinite(self.fixed[name]).all():
                     raise InputError(f"{field}: a fixed value must be finite, not {entry!r}.")

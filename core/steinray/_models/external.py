@@ -1,0 +1,26 @@
+"""A forward model that lives elsewhere, and must be asked what it takes and offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from steinray._models.calls import Arguments
+from steinray._models.outputs import Outputs
+
+
+@dataclass(frozen=True)
+class Connected:
+    forward: Callable[[Any], Any]
+    jacobian: Callable[[Any], Any] | None = None
+
+
+class External(ABC):
+    """It takes one point at a time."""
+
+    @abstractmethod
+    def __call__(self, p: Any) -> Any: ...
+
+    @abstractmethod
+    def _connect(self, arguments: Arguments, outputs: Outputs | None) -> Connected:
+        """Called where the model runs, never where it is only written. `outputs` is None when any size will do."""
