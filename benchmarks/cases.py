@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from scipy.integrate import solve_ivp
 
 import steinray as sr
@@ -169,6 +170,33 @@ def theophylline(medians: tuple[float, ...] = (1, 0.1, 0.04), width: float = 1) 
 
 def theophylline_two_modes() -> Any:
     return theophylline((0.5, 0.3, 0.04), 2)
+
+
+def theophylline_all() -> Any:
+    d = data("theophylline")
+    subject, names = d["Subject"].astype(int) - 1, ("ka", "ke", "cl")
+
+    def forward(p: Any) -> Any:
+        ka, ke, cl = (np.exp(p[f"mu_{k}"][:, None] + p[f"om_{k}"][:, None] * p[f"eta_{k}"])[:, subject] for k in names)
+        return d["Dose"] * ke * ka / (cl * (ka - ke)) * (np.exp(-ke * d["Time"]) - np.exp(-ka * d["Time"]))
+
+    prior: dict[str, Any] = {f"mu_{k}": f"normal({mean}, 1)" for k, mean in zip(names, (0, -2.3, -3.2), strict=True)}
+    prior |= {f"om_{k}": "halfnormal(1)" for k in names} | {f"eta_{k}": stats.norm(np.zeros(12)) for k in names}
+    return sr.InverseProblem(forward, d["conc"], prior | {"sigma": "halfnormal(2)"}, "sigma", vectorized=True)
+
+
+def funnel(dimension: int = 10) -> Any:
+    """Neal's: v ~ N(0, 3²), and the rest N(0, exp v)."""
+    k = dimension - 1
+
+    def logp(p: Any) -> Any:
+        return -(p["v"] ** 2) / 18 - k * p["v"] / 2 - (p["x"] ** 2).sum(1) * np.exp(-p["v"]) / 2
+
+    def grad(p: Any) -> Any:
+        pull = p["x"] * np.exp(-p["v"])[:, None]
+        return np.c_[(p["x"] * pull).sum(1) / 2 - p["v"] / 9 - k / 2, -pull]
+
+    return sr.LogDensity(logp, {"v": sr.Real(), "x": sr.Real(k)}, grad=grad, vectorized=True)
 
 
 CASES: dict[str, Callable[[], Any]] = {

@@ -62,7 +62,7 @@ def _surely_wrong(measured: Array, given: Array, floor: Array) -> Array:
 
 
 def check_derivatives(rounds: Rounds, points: Points, hessians: Array) -> None:
-    """Compares hand-written derivatives with central differences, at the best few points.
+    """Compares hand-written derivatives with central differences, at a few points.
 
     A noisy or kinked model must not be blamed. So a parameter is named only if its differences are steady across
     step sizes, and disagree at most of the points.
@@ -71,15 +71,17 @@ def check_derivatives(rounds: Rounds, points: Points, hessians: Array) -> None:
     if not (description.given_gradient or description.given_hessian):
         return
     usable = np.flatnonzero(points.smooth)
-    best = usable[np.argsort(points.energy[usable])[:_POINTS]]
+    # Far out, rounding swamps the differences. At an optimum, every gradient is right.
+    height = points.energy[usable] - points.energy[usable].min()
+    best = usable[np.argsort(abs(np.log((height + 1e-300) / 5)), kind="stable")[:_POINTS]]
     points, hessians, d = points.take(best), hessians[best], description.dimension
     axes = np.unique(np.linspace(0, d - 1, min(d, _MOST_AXES)).astype(int))
     directions = (np.eye(d) if description.directions is None else description.directions)[axes]
     directions = directions / np.linalg.norm(directions, axis=1, keepdims=True)
     slope, curve = points.gradient @ directions.T, np.einsum("ai,pia->pa", directions, hessians @ directions.T)
     length = np.minimum(abs(curve) ** -0.5, np.maximum(1, abs(points.x @ directions.T)))
-    suspects = np.zeros(len(axes), bool)
     first, second = _differences(rounds, points, directions, 3e-3 * length[None])
+    suspects = np.zeros(len(axes), bool)
     if description.given_gradient:
         suspects |= _differs(first[0], slope, 1e-6 / length).mean(0) > 0.5
     if description.given_hessian:
@@ -87,10 +89,14 @@ def check_derivatives(rounds: Rounds, points: Points, hessians: Array) -> None:
     if not suspects.any():
         return
     slope, curve, length = slope[:, suspects], curve[:, suspects], length[:, suspects]
-    first, second = _differences(rounds, points, directions[suspects], np.multiply.outer([1e-4, 3e-3, 0.1], length))
+    steps = np.multiply.outer([1e-4, 3e-3, 0.05], length)
+    first, second = _differences(rounds, points, directions[suspects], steps)
+    rounding = 1e-6 * (1 + abs(points.energy[:, None]))  # of float32, or of six printed digits
+    # At a kink, any slope between the two one-sided ones is right.
+    leeway = 0.6 * abs(second) * steps + rounding / steps[-1]
     comparisons = [
-        (description.given_gradient, "slope", first, slope, 1e-6 / length),
-        ("hessian" if description.given_hessian else None, "curvature", second, curve, 1e-3 / length**2),
+        (description.given_gradient, "slope", first, slope, leeway),
+        ("hessian" if description.given_hessian else None, "curvature", second, curve, rounding / steps[-1] ** 2),
     ]
     for name, quantity, measured, given, floor in comparisons:
         wrong = _surely_wrong(measured, given, floor)

@@ -1,0 +1,40 @@
+"""The method's inner parts, set up on the in-process pool."""
+
+import numpy as np
+
+import steinray as sr
+from steinray._method.rounds import Rounds
+from steinray._method.run import Run
+from steinray._pool import LocalWorkers
+from steinray._settings import Settings
+
+
+def rounds_on(model, **settings):
+    parsed = Settings(**settings)
+    return Rounds(LocalWorkers(model, parsed), parsed, lambda: None)
+
+
+def run_of(model, state=None, **settings):
+    parsed = Settings(**settings)
+    return Run(LocalWorkers(model, parsed), parsed, memory=10**10, state=state)
+
+
+def sample(model, **settings):
+    return sr.sample(model, progress=False, **({"seed": 0} | settings))
+
+
+def gaussian(mean, covariance, **options):
+    precision = np.linalg.inv(covariance)
+    functions = {
+        "grad": lambda x: (mean - x) @ precision,
+        "hessian": lambda x: np.broadcast_to(-precision, (len(x), *precision.shape)),
+    }
+    return sr.LogDensity(
+        lambda x: -((x - mean) @ precision * (x - mean)).sum(1) / 2, len(mean), vectorized=True, **(functions | options)
+    )
+
+
+def assert_accurate(draws, mean, sd):
+    """The mean within 0.1 sd, and the sd within 10%."""
+    assert (abs(draws.mean(0) - mean) <= 0.1 * np.asarray(sd)).all(), (draws.mean(0), mean)
+    np.testing.assert_allclose(draws.std(0), sd, rtol=0.1)

@@ -1,0 +1,52 @@
+import arviz
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from steinray._method import diagnostics, evidence
+
+if hasattr(arviz, "Numba"):
+    arviz.Numba.disable_numba()  # with it, ArviZ 0.23's mcse fails under NumPy 2.4
+
+THEIRS = {
+    diagnostics.rhat: lambda x: arviz.rhat(x),
+    diagnostics.ess_bulk: lambda x: arviz.ess(x, method="bulk"),
+    diagnostics.ess_tail: lambda x: arviz.ess(x, method="tail", prob=(0.05, 0.95)),
+    diagnostics.mean_error: lambda x: arviz.mcse(x, method="mean"),
+    diagnostics.relative_sd_error: lambda x: arviz.mcse(x, method="sd") / x.std(),
+}
+
+
+@given(
+    seed=st.integers(0, 10**6),
+    chains=st.integers(4, 40),
+    length=st.integers(8, 150),
+    memory=st.floats(-0.8, 0.98),
+    rejection=st.floats(0, 0.5),
+    offset=st.floats(0, 2),
+)
+def test_diagnostics_agree_with_arviz(seed, chains, length, memory, rejection, offset):
+    rng = np.random.default_rng(seed)
+    window = rng.standard_t(5, (length, chains, 2))
+    for t in range(1, length):
+        window[t] = np.where(rng.random((chains, 1)) < rejection, window[t - 1], memory * window[t - 1] + window[t])
+    window[:, 0] += offset
+    for ours, theirs in THEIRS.items():
+        expected = [float(np.asarray(theirs(window[:, :, i].T)).item()) for i in range(2)]
+        np.testing.assert_allclose(diagnostics.by_parameter(ours, window), expected, rtol=1e-8, err_msg=ours.__name__)
+
+
+@pytest.mark.parametrize("freedom", [2, 3, 5])
+def test_the_tail_index_of_a_student_t_is_two_over_its_freedom(freedom):
+    window = np.random.default_rng(0).standard_t(freedom, (500, 200, 1))
+    assert diagnostics.by_parameter(diagnostics.tail_index, window)[0] == pytest.approx(2 / freedom, rel=0.15)
+
+
+def test_evidence_is_the_mean_weight_and_is_withheld_when_the_weights_are_wild():
+    x = np.random.default_rng(0).normal(size=5000)
+    found = evidence.estimate(1000 + stats.norm(0.2, 0.7).logpdf(x) - stats.norm.logpdf(x))
+    assert abs(found.value - 1000) < 3 * found.error < 0.03
+    assert evidence.estimate(stats.norm(4, 2).logpdf(x) - stats.norm.logpdf(x)) is None
+    assert evidence.estimate(np.zeros(10)) is None
