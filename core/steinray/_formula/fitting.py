@@ -1,0 +1,154 @@
+"""A formula, a table and priors, put together as an inverse problem."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from steinray._errors import InputError
+from steinray._formula.expression import Expression
+from steinray._formula.naming import PI, columns_of
+from steinray._formula.numerals import Mark
+from steinray._formula.parser import Formula
+from steinray._formula.table import Columns, Table, key
+from steinray._formula.written_noise import number_or_text
+from steinray._models.base import Model, Target
+from steinray._models.inverse import InverseProblem
+from steinray._models.noise import Noise
+from steinray._models.noise_spec import KINDS, NoiseModelSpec, NoiseSpec, noise_names
+from steinray._models.priors import NamedPrior
+from steinray._specs import refusal
+from steinray._types import Array
+
+_PRIOR_DRAWS = 500
+
+
+@contextlib.contextmanager
+def blaming(field: str) -> Iterator[None]:
+    """Names `field` in each InputError that names none."""
+    try:
+        yield
+    except InputError as error:
+        raise error if error.errors else refusal(field, str(error).removeprefix("noise: ")) from None
+
+
+@dataclass(frozen=True)
+class _Curve:
+    """The prediction (n, m) and its Jacobian (n, m, d), at parameters that are each (n,)."""
+
+    expression: Expression
+    known: dict[str, Array]  # each (m,)
+    free: list[str]
+    size: int
+
+    def _evaluate(self, p: Mapping[str, Array], by: list[str]) -> tuple[Any, dict[str, Any], tuple[int, int]]:
+        value, slopes = self.expression.evaluate(self.known | {name: p[name][:, None] for name in self.free}, by)
+        return value, slopes, (len(p[self.free[0]]), self.size)
+
+    def values(self, p: Mapping[str, Array]) -> Array:
+        value, _, shape = self._evaluate(p, [])
+        return np.broadcast_to(value, shape)
+
+    def jacobian(self, p: Mapping[str, Array]) -> Array:
+        _, slopes, shape = self._evaluate(p, self.free)
+        return np.stack([np.broadcast_to(slopes[name], shape) for name in self.free], -1)
+
+
+class FormulaModel(Model):
+    """`notes` says what was chosen for the user, and what was left out."""
+
+    def __init__(self, problem: InverseProblem, notes: list[str]) -> None:
+        self._problem, self.notes = problem, notes
+
+    def _target(self) -> Target:
+        target = self._problem._target()
+        # The derivatives are exact, and a check by differences would stumble on the corners of abs, min and max.
+        target.description = replace(target.description, notes=tuple(self.notes), given_gradient=None)
+        return target
+
+
+def _noise_scale(data: Array) -> float:
+    """Twice the spread that the data would have if the formula explained none of it."""
+    size = float(abs(data).max()) or 1.0
+    return float(f"{2 * size * (float(np.std(data / size)) or 1.0):.2g}")
+
+
+def _require(good: Array, read: Columns, complaint: str, shown: Array) -> None:
+    if not good.all():
+        raise InputError(f"Row {read.rows[good.argmin()]}: {complaint.replace('{}', f'{shown[good.argmin()]:g}')}")
+
+
+def _noise(spec: NoiseSpec, data: Array, known: Mapping[str, Array], read: Columns) -> Any:
+    """The `noise` of an InverseProblem, with the columns that it names filled in."""
+    for name in filter(known.__contains__, noise_names(spec)):
+        _require(known[name] > 0, read, f"the noise's column {name!r} must be above 0, not {{}}.", known[name])
+
+    def filled(argument: Any) -> Any:
+        return known.get(argument, argument) if isinstance(argument, str) else argument
+
+    if not isinstance(spec, NoiseModelSpec):
+        return filled(spec)
+    noise: Noise = KINDS[spec.kind](**{name: filled(argument) for name, argument in spec.arguments().items()})
+    _require(noise._accepts(data), read, f"{spec.kind} noise takes {noise._takes}, not {{}}.", data)
+    return noise
+
+
+def _require_defined(curve: _Curve, prior: NamedPrior, read: Columns) -> None:
+    """Finds a row, such as x = 0 under log(x), that would make every model call fail with no word of the row."""
+    with np.errstate(all="ignore"):
+        draws = prior.to_user(np.random.default_rng(0).standard_normal((_PRIOR_DRAWS, prior.layout.size)))
+    rows = np.arange(curve.size)
+    for draw in draws:
+        known = {name: values[rows] if values.ndim else values for name, values in curve.known.items()}
+        value = curve.expression.evaluate(known | prior.layout.split(draw))[0]
+        if not len(rows := rows[~np.broadcast_to(np.isfinite(value), rows.shape)]):
+            return
+        rows = rows[:1000]  # so that a long table is refused as quickly as a short one
+    where = ", ".join(f"{name} = {values[rows[0]]:g}" for name, values in curve.known.items() if values.ndim)
+    raise refusal(
+        "model.formula",
+        f"At row {read.rows[rows[0]]}{where and f' ({where})'}, it is not finite for any of {_PRIOR_DRAWS} draws from "
+        "the priors. Look for a division by 0, an overflow, or a log, root or power of what is not positive.",
+    )
+
+
+def build(
+    formula: Formula, table: Table, given: Mapping[str, float | str], noise: NoiseSpec | None, decimal: Mark | None
+) -> FormulaModel:
+    priors = {name: number_or_text(law) if isinstance(law, str) else law for name, law in given.items()}
+    if noise is None and "sigma" in formula.prediction.names and ("sigma" in priors or not table.find("sigma")):
+        raise refusal(
+            "model.noise", "sigma is in the formula, so give the noise's sd another name, and a prior under that name."
+        )
+    in_noise = [] if noise is None else noise_names(noise)
+    named = [name for name in priors if noise is not None or name != "sigma"]
+    columns = columns_of(formula, in_noise, table, named)
+    read = table.columns(list(dict.fromkeys(columns.values())), decimal)
+    notes = read.notes + [f"{name!r} was taken to be the column {c!r}." for name, c in columns.items() if c != name]
+    known = {name: np.array(np.pi) for name in PI if name not in priors}
+    known |= {name: read.values[column] for name, column in columns.items()}
+
+    data = formula.response.evaluate(known)[0]
+    _require(np.isfinite(data), read, "the left side of the formula is {} there.", data)
+    if noise is None and "sigma" not in priors:
+        priors["sigma"] = f"halfnormal({_noise_scale(data):g})"
+        notes.append(f"The prior sigma = {priors['sigma']} was chosen for the noise's sd, from the data's spread.")
+    if noise is None and (unused := [c for c in table.names if key(c) == "sigma" and c not in read.values]):
+        notes.append(f"The column {unused[0]!r} was not used. If it holds each row's sd, name it as the noise.")
+
+    with blaming("model.prior"):
+        prior = NamedPrior(priors)
+    names = formula.prediction.names
+    free = [name for name in prior.laws if name in names]
+    if not free:
+        raise refusal("model.formula", "It has no free parameter right of ~. Write one, as in y ~ a * x.")
+    fixed = {name: value for name, value in (prior.fixed | known).items() if name in names}
+    curve = _Curve(formula.prediction, fixed, free, len(data))
+    _require_defined(curve, prior, read)
+    model = "sigma" if noise is None else _noise(noise, data, {name: known[name] for name in columns}, read)
+    with blaming("model.noise"):
+        return FormulaModel(
+            InverseProblem(curve.values, data, priors, model, jacobian=curve.jacobian, vectorized=True), notes
+        )

@@ -1,0 +1,65 @@
+"""Deciding what each name stands for: a column, a parameter, or π."""
+
+import difflib
+from collections.abc import Collection, Sequence
+
+from steinray._errors import InputError, listing
+from steinray._formula.parser import Formula, written
+from steinray._formula.table import Table
+from steinray._specs import refusal
+
+PI = ("pi", "π")
+
+
+def _nearest(name: str, known: Sequence[str]) -> str | None:
+    folded = {other.casefold(): other for other in known}
+    close = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
+    close = close or [other for other in folded if other.startswith((f"{name.casefold()} ", f"{name.casefold()}_"))]
+    return folded[close[0]] if close else None
+
+
+def _unknown(name: str, table: Table, spare_priors: Sequence[str], field: str | None) -> InputError:
+    """`field` is None for a name on the left side, which only a column can be."""
+    columns = [column[:80] for column in table.names if column]
+    near = _nearest(name, [*columns, *spare_priors])
+    guess = f" Did you mean {near!r}, which has a prior?" if near in spare_priors else ""
+    guess = f" Did you mean the column {written(near)}?" if near in columns else guess
+    known = f"The columns are {listing([*map(written, columns)], 12)}."
+    if field is None:
+        return refusal("model.formula", f"The table has no column {name!r}.{guess} {known}")
+    law = "halfnormal(1)" if field == "model.noise" else "normal(0, 10)"
+    return refusal(
+        field if near in columns else "model.prior",
+        f"{name!r} has no prior, and is not a column.{guess} {known} "
+        f"If it is a parameter, give it a prior, such as {name} = {law}.",
+    )
+
+
+def columns_of(formula: Formula, in_noise: Sequence[str], table: Table, priors: Collection[str]) -> dict[str, str]:
+    """The column for each name that stands for one. Every other name has a prior, or is π."""
+    left, right = formula.response.names, formula.prediction.names
+    names = dict.fromkeys([*left, *right, *in_noise])
+    spare, columns = [name for name in priors if name not in names], dict[str, str]()
+    for name in names:
+        if name in priors and name in table.names:
+            raise refusal("model.prior", f"{name!r} is a column, and has a prior too. Rename one, or drop the prior.")
+        if name in priors and name in left:
+            raise refusal("model.formula", f"The parameter {name!r} is left of ~, where only columns may be.")
+        if name in priors and name in right and name in in_noise:
+            raise refusal("model.noise", f"{name!r} belongs to the noise, and is in the formula too. Rename it there.")
+        if name in priors or (name in PI and name in (*left, *right) and name not in table.names):
+            continue
+        column = table.find(name)
+        # In a * exp(-t / T), the column t cannot be T as well: T is a parameter whose prior is missing.
+        rivals = [other for other in names if other != name and other not in priors and other == column]
+        if column is None or rivals or (column != name and column in columns.values()):
+            field = None if name in left else "model.formula" if name in right else "model.noise"
+            raise _unknown(name, table, [] if name in left else spare, field)
+        columns[name] = column
+    for name in spare:
+        near = _nearest(name, [*names, "sigma"])
+        guess = f"Did you mean {near!r}?" if near and near != name else "Remove it, or use it."
+        raise refusal("model.prior", f"{name!r} has a prior, but is in neither the formula nor the noise. {guess}")
+    if not any(name in columns for name in left):
+        raise refusal("model.formula", "Left of ~ must be the column that was measured.")
+    return columns

@@ -1,0 +1,50 @@
+"""Noise as one line of text, for the command line and the dashboard: `0.3`, `sigma`, `student_t(sigma, 4)`."""
+
+import inspect
+import math
+import re
+
+from steinray._errors import InputError, suggestion
+from steinray._models.noise_spec import KINDS, NoiseModelSpec, NoiseSpec
+
+_QUOTED = r"""`[^`]+`|"[^"]+"|'[^']+'"""
+_ARGUMENT = re.compile(rf"\s*(?:(\w+)\s*=\s*)?({_QUOTED}|[^,=]+?)\s*(?:,|$)")
+_KIND_OF = {kind.replace("_", ""): kind for kind in KINDS}
+
+
+def number_or_text(text: str) -> float | str:
+    try:
+        return number if math.isfinite(number := float(text)) else text
+    except ValueError:
+        return text
+
+
+def _argument(text: str) -> float | str:
+    return text[1:-1] if re.fullmatch(_QUOTED, text) else number_or_text(text)
+
+
+def noise_from(given: NoiseSpec) -> NoiseSpec:
+    if not isinstance(given, str):
+        return given
+    name, inside = call.groups() if (call := re.fullmatch(r"\s*(\w+)\s*(?:\((.*)\))?\s*", given)) else ("", None)
+    kind = _KIND_OF.get(name.lower().replace("_", ""))
+    if kind and (inside is not None or kind == "poisson"):
+        return _model(kind, (inside or "").strip())
+    if inside is not None:
+        advice = f"{suggestion(name, KINDS)} If {given!r} is a column, put it in backticks."
+        raise InputError(f"There is no noise model {name!r}. {advice}")
+    return _argument(given.strip())
+
+
+def _model(kind: str, inside: str) -> NoiseModelSpec:
+    takes = inspect.signature(KINDS[kind])
+    wrong = InputError(f"It should be {kind}({', '.join(takes.parameters)}), with numbers or names as arguments.")
+    found = list(_ARGUMENT.finditer(inside))
+    named = {match[1]: _argument(match[2]) for match in found if match[1]}
+    placed = [_argument(match[2]) for match in found if not match[1]]
+    if "".join(match[0] for match in found) != inside or len(named) + len(placed) < len(found):
+        raise wrong
+    try:
+        return NoiseModelSpec.model_validate({"kind": kind, **takes.bind(*placed, **named).arguments})
+    except (TypeError, ValueError):
+        raise wrong from None
