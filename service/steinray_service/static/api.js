@@ -1,0 +1,95 @@
+// Talking to the service. The token travels in a header only, and lasts as long as the tab.
+
+const TOKEN = "steinray.token";
+
+/** Says "signed-out", "offline" and "online". */
+export const connection = new EventTarget();
+const announce = (what) => connection.dispatchEvent(new Event(what));
+
+export class Problem extends Error {
+  constructor(status, detail, errors = []) {
+    super(detail);
+    this.status = status;
+    this.errors = errors;
+  }
+
+  /** Whether asking again may help. Status 0 means that nothing answered. */
+  get passing() {
+    return this.status === 0 || this.status >= 500;
+  }
+}
+
+export const isSignedIn = () => sessionStorage.getItem(TOKEN) !== null;
+
+export async function signIn(token) {
+  const wrong = new Problem(401, "The service does not accept this token.");
+  if (/[^ -\xff]/.test(token)) throw wrong; // no header can hold it
+  await request("models", { token }).catch((error) => Promise.reject(error.status === 401 ? wrong : error));
+  sessionStorage.setItem(TOKEN, token);
+}
+
+export function signOut() {
+  sessionStorage.removeItem(TOKEN);
+  announce("signed-out");
+}
+
+export async function request(path, { token, headers, ...options } = {}) {
+  const Authorization = `Bearer ${token ?? sessionStorage.getItem(TOKEN)}`;
+  let response;
+  try {
+    response = await fetch(`v1/${path}`, { ...options, cache: "no-store", headers: { Authorization, ...headers } });
+  } catch (error) {
+    if (options.signal?.aborted) throw error;
+    throw new Problem(0, "The service does not answer.");
+  }
+  announce("online");
+  if (response.ok) return response;
+  if (response.status === 401 && token === undefined) signOut();
+  const body = await response.json().catch(() => ({})); // a proxy's error page is not JSON
+  throw new Problem(response.status, body.detail ?? `The service answered ${response.status}.`, body.errors);
+}
+
+export const json = async (path, options) => (await request(path, options)).json();
+
+export const submit = (job) =>
+  json("jobs", { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(job) });
+
+export const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
+
+/** The result of `action`, tried again for as long as the service is away. */
+export async function patiently(signal, action) {
+  for (let wait = 500; ; wait = Math.min(2 * wait, 5000)) {
+    signal.throwIfAborted();
+    try {
+      return await action();
+    } catch (error) {
+      // fetch reports a body that was cut short as a TypeError.
+      if (!(error.passing || error instanceof TypeError)) throw error;
+      announce("offline");
+      await pause(wait);
+    }
+  }
+}
+
+/** A job's events after the id `after`, until the stream ends or breaks. EventSource cannot send a token. */
+export async function* events(id, after, signal) {
+  const headers = { "Last-Event-ID": after };
+  const response = await patiently(signal, () => request(`jobs/${id}/events`, { signal, headers }));
+  const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
+  for (let rest = ""; ; ) {
+    const { value, done } = await reader.read().catch(() => ({ done: true }));
+    if (done) return;
+    const lines = (rest + value).split("\n");
+    rest = lines.pop();
+    for (const line of lines) if (line.startsWith("data:")) yield JSON.parse(line.slice(5));
+  }
+}
+
+/** A link cannot send the token either, so the file is fetched and then handed to the browser. */
+export async function download(path, name) {
+  const link = document.createElement("a");
+  link.href = URL.createObjectURL(await (await request(path)).blob());
+  link.download = name;
+  link.click();
+  setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
+}
