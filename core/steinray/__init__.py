@@ -7,7 +7,11 @@ from steinray._models.command import Command
 from steinray._models.constraints import Interval, Positive, Real
 from steinray._models.density import LogDensity
 from steinray._models.inverse import InverseProblem
+from steinray._models.numpyro_model import from_numpyro
 from steinray._models.priors import Gaussian
+from steinray._models.pymc_model import from_pymc
+from steinray._models.umbridge import UMBridge
+from steinray._predict import Prediction, predict
 from steinray._result import Result, load
 from steinray._sample import sample
 from steinray._version import __version__ as __version__
@@ -22,12 +26,17 @@ __all__ = [
     "LogDensity",
     "ModelError",
     "Positive",
+    "Prediction",
     "Real",
     "Result",
     "SteinrayError",
+    "UMBridge",
     "examples",
     "from_jax",
+    "from_numpyro",
+    "from_pymc",
     "load",
     "noise",
+    "predict",
     "sample",
 ]

@@ -1,8 +1,11 @@
-"""Asking a model for U and its derivatives, as the method does."""
+"""Asking a model for U and its derivatives, as the method does, and watching the processes that it starts."""
 
+import contextlib
 from collections import namedtuple
+from pathlib import Path
 
 import numpy as np
+import psutil
 
 from steinray._models.base import Order
 from steinray._models.calls import CallLog
@@ -21,3 +24,28 @@ def central(function, x, step=1e-5):
 
 def numerical_gradient(target, x):
     return central(lambda at: evaluate(target, at).points.energy, x)
+
+
+def lingering(report, then="echo stuck >&2; wait"):
+    """A program whose children hide in three ways. It writes its folder, and every process id, to `report`."""
+    script = f"""
+        env -i sleep 100 & unmarked=$!
+        daemon=$(setsid sleep 100 > /dev/null & echo $!)
+        sh -c 'sleep 100; true' & nested=$!
+        echo "$PWD" $$ $unmarked $daemon $nested > "$1.new"; mv "$1.new" "$1"
+        {then}"""
+    return ["sh", "-c", script, "sh", str(report)]
+
+
+def reported(report):
+    if report.exists():
+        folder, *pids = report.read_text().split()
+        return Path(folder), [int(pid) for pid in pids]
+
+
+def living(pids):
+    def alive(pid):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+
+    return [pid for pid in pids if alive(pid)]

@@ -1,31 +1,64 @@
 """A log density written in JAX, with its derivatives by autodiff."""
 
-import importlib.util
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from steinray._errors import InputError, ModelError, user_traceback
+from steinray._errors import ModelError, user_traceback
 from steinray._models.base import Model, Target
 from steinray._models.calls import Arguments, require_callable
 from steinray._models.constraints import Parameters, Transform
 from steinray._models.density import DensityTarget
+from steinray._models.programs import Function, require_extra
 from steinray._types import Array
+
+
+def compiled(function: Callable[[Any], Any], size: int, name: str) -> Function:
+    """In float64, for one point at a time: the result is then the same in any batch, and it compiles once."""
+    import jax
+
+    try:
+        with jax.enable_x64(True):
+            executable = jax.jit(function).lower(np.zeros(size)).compile()
+    except ModelError:
+        raise
+    except Exception as error:
+        message = f"JAX could not trace or differentiate {name}: {type(error).__name__}."
+        raise ModelError(message, traceback=user_traceback(error)) from None
+
+    def call(values: Array) -> Array:
+        with jax.enable_x64(True):
+            return np.asarray(executable(values))
+
+    return call
+
+
+def with_derivatives(logp: Callable[[Any], Any], size: int, name: str) -> tuple[Function, Function, Function | None]:
+    """`logp`, its gradient and its Hessian, compiled. The last is None where JAX has first derivatives only."""
+    import jax
+
+    value = compiled(logp, size, name)
+    try:
+        grad = compiled(jax.grad(logp), size, name)
+    except ModelError:  # a while loop, as in an adaptive solver, has forward derivatives only
+        return value, compiled(jax.jacfwd(logp), size, name), None
+    try:
+        return value, grad, compiled(jax.hessian(logp), size, name)
+    except ModelError:
+        return value, grad, None
 
 
 class _JaxDensity(Model):
     def __init__(self, logp: Callable[[Any], Any], parameters: Parameters) -> None:
         require_callable("logp", logp)
-        self._logp, self._parameters = logp, parameters
-        Transform(parameters)
+        self._logp, self._transform = logp, Transform(parameters)
 
     def _target(self) -> Target:
-        _require_jax()
+        require_extra("jax")
         import jax
 
-        transform = Transform(self._parameters)
-        layout = transform.layout
+        transform, layout = self._transform, self._transform.layout
 
         def flat(values: Any) -> Any:
             result = self._logp(layout.split(values) if transform.named else values)
@@ -34,31 +67,10 @@ class _JaxDensity(Model):
                 raise ModelError(f"logp must return one number, but returned {got}.")
             return jax.numpy.asarray(result, dtype=float).reshape(())
 
-        def compiled(function: Callable[[Any], Any]) -> Callable[[Array], Array]:
-            # One point at a time: the result is then the same in any batch, and each function compiles once.
-            with jax.enable_x64(True):
-                executable = jax.jit(function).lower(np.zeros(layout.size)).compile()
-
-            def call(values: Array) -> Array:
-                with jax.enable_x64(True):
-                    return np.asarray(executable(values))
-
-            return call
-
-        try:
-            logp, grad, hessian = map(compiled, (flat, jax.grad(flat), jax.hessian(flat)))
-        except ModelError:
-            raise
-        except Exception as error:
-            message = f"JAX could not trace or differentiate logp: {type(error).__name__}."
-            raise ModelError(message, traceback=user_traceback(error)) from None
-        arguments = Arguments(layout, named=False)
-        return DensityTarget(transform, arguments, logp, grad, hessian, vectorized=False, hand_written=False)
-
-
-def _require_jax() -> None:
-    if importlib.util.find_spec("jax") is None:
-        raise InputError("from_jax needs JAX, on the workers too. Install steinray with its `jax` extra.")
+        functions = with_derivatives(flat, layout.size, "logp")
+        return DensityTarget(
+            transform, Arguments(layout, named=False), *functions, vectorized=False, hand_written=False
+        )
 
 
 def from_jax(logp: Callable[[Any], Any], parameters: Parameters) -> Model:
@@ -67,5 +79,5 @@ def from_jax(logp: Callable[[Any], Any], parameters: Parameters) -> Model:
     It is evaluated in float64, whatever JAX's global setting. Keep data in NumPy arrays: without that setting,
     `jnp.array` has already rounded them to float32.
     """
-    _require_jax()
+    require_extra("jax")
     return _JaxDensity(logp, parameters)

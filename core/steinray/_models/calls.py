@@ -17,6 +17,10 @@ class CallFailed(ModelError):
     """A program or a server failed at one point. The message says all: there is no Python of the user's to trace."""
 
 
+class Unreachable(ModelError):
+    """A server is gone. That says nothing of the point, so it ends the run, and does not count as density zero."""
+
+
 class WrongResult(Exception):
     """A function returned something of the wrong sort. It is `cut_short` if it is a vector that ends early."""
 
@@ -200,6 +204,8 @@ class UserFunction:
             log.before_call(len(rows))
         try:
             result = self.function(p)
+        except Unreachable:
+            raise
         except (Exception, SystemExit) as error:
             if len(rows) == 1:  # a batch is tried again point by point, to find the guilty ones
                 log.raised(self.name, first, error)

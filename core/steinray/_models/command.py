@@ -139,6 +139,8 @@ def _parsed(text: str) -> Array | dict[str, Array]:
     if not text:
         raise ValueError("printed nothing on standard output")
     if text[0] not in "[{":
+        if re.search(r"^,|,[ \t]*,", text):  # skipping it would shift the numbers that follow
+            raise ValueError("printed an empty field (print nan for a value that is missing)")
         return np.array([_number(word) for word in text.replace(",", " ").split()])
     try:
         value = json.loads(text)

@@ -10,6 +10,7 @@ from steinray._models import differences
 from steinray._models.base import Description, Model, Order, Target
 from steinray._models.calls import Arguments, CallLog, UserFunction, require_callable
 from steinray._models.constraints import Parameters, Transform
+from steinray._models.external import External, require_single
 from steinray._types import Array
 
 
@@ -34,15 +35,17 @@ class LogDensity(Model):
         require_callable("logp", logp)
         require_callable("grad", grad, optional=True)
         require_callable("hessian", hessian, optional=True)
+        require_single(logp, vectorized)
         self._functions = logp, grad, hessian
-        self._parameters = parameters
-        self._vectorized = bool(vectorized)
-        Transform(parameters)  # so that a mistake shows where the model is written
+        self._transform, self._vectorized = Transform(parameters), bool(vectorized)
 
     def _target(self) -> Target:
-        transform = Transform(self._parameters)
+        transform, (logp, grad, hessian) = self._transform, self._functions
         arguments = Arguments(transform.layout, named=transform.named)
-        return DensityTarget(transform, arguments, *self._functions, vectorized=self._vectorized, hand_written=True)
+        if isinstance(logp, External):
+            offered = logp._connect(arguments, None)
+            logp, grad = offered.forward, grad or offered.jacobian
+        return DensityTarget(transform, arguments, logp, grad, hessian, vectorized=self._vectorized, hand_written=True)
 
 
 class DensityTarget(Target):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from steinray._errors import InputError
 from steinray._models.calls import Arguments
 from steinray._models.outputs import Outputs
 
@@ -24,3 +25,8 @@ class External(ABC):
     @abstractmethod
     def _connect(self, arguments: Arguments, outputs: Outputs | None) -> Connected:
         """Called where the model runs, never where it is only written. `outputs` is None when any size will do."""
+
+
+def require_single(function: Any, vectorized: bool) -> None:
+    if vectorized and isinstance(function, External):
+        raise InputError(f"{type(function).__name__} takes one point at a time, so leave vectorized out.")

@@ -9,7 +9,7 @@ import numpy as np
 from steinray._errors import InputError
 from steinray._models.base import Description, Model, Order, Target
 from steinray._models.calls import Arguments, CallLog, UserFunction, require_callable
-from steinray._models.external import Connected, External
+from steinray._models.external import Connected, External, require_single
 from steinray._models.likelihood import Likelihood
 from steinray._models.outputs import Outputs, keyed
 from steinray._models.priors import Gaussian, build_prior
@@ -45,8 +45,7 @@ class InverseProblem(Model):
         require_callable("jacobian", jacobian, optional=True)
         if not isinstance(step, int | float | np.floating) or not 0 < step <= 1:
             raise InputError(f"step must be above 0 and at most 1, not {step!r}.")
-        if vectorized and isinstance(forward, External):
-            raise InputError(f"{type(forward).__name__} takes one point at a time, so leave vectorized out.")
+        require_single(forward, vectorized)
         self._forward, self._jacobian = forward, jacobian
         self._step, self._vectorized = float(step), bool(vectorized)
         self._outputs, self._prior = Outputs(data), build_prior(prior)
@@ -57,10 +56,10 @@ class InverseProblem(Model):
         return Arguments(prior.layout, named=prior.named, fixed=prior.fixed, hidden=hidden, order=prior.declared)
 
     def _target(self) -> Target:
-        return _InverseTarget(self)
+        return InverseTarget(self)
 
 
-class _InverseTarget(Target):
+class InverseTarget(Target):
     """U(z) = ‖z‖²/2 − log likelihood, with curvature I + Jᵀ W J. The prior of z is standard normal."""
 
     def __init__(self, problem: InverseProblem) -> None:
