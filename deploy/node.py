@@ -26,6 +26,7 @@ RAY_FOLDER = Path(tempfile.gettempdir()) / "ray"
 # Ray writes the head's address here once the node is up. The workers' health checks look for it too.
 JOINED = RAY_FOLDER / "ray_current_cluster"
 SERVICE_STOP_SECONDS = 15
+SILENCE_SECONDS = 60
 TICK_SECONDS = 0.25
 
 DEFAULTS = {
@@ -110,10 +111,15 @@ def alive(process: psutil.Process) -> bool:
     return False
 
 
-def reach(host: str, port: int) -> str | None:
-    """The address from which this node reaches that port, if it answers."""
-    with contextlib.suppress(OSError), socket.create_connection((host, port), timeout=5) as connection:
-        return str(connection.getsockname()[0])
+def reach(host: str, port: int) -> tuple[str, str] | None:
+    """This node's address and the head's, if Ray's head greets a connection, as a gRPC server does.
+
+    Its process being there is not enough: it may be frozen, and after a SIGTERM it closes its port but lingers.
+    """
+    with contextlib.suppress(OSError), socket.create_connection((socket.gethostbyname(host), port), 5) as connection:
+        connection.settimeout(SILENCE_SECONDS)
+        if connection.recv(1024):
+            return connection.getsockname()[0], connection.getpeername()[0]
     return None
 
 
@@ -129,7 +135,6 @@ def head(host: str, port: int, serve_options: list[str]) -> int:
         serve = [sys.executable, "-m", "steinray_cli", "serve", "--ray-address", JOINED.read_text(), *serve_options]
         with running(serve, environment) as service:
             try:
-                # After a SIGTERM of its own, Ray's head closes its port but lingers.
                 while service.poll() is None and all(map(alive, vital)) and reach(ip, port):
                     time.sleep(TICK_SECONDS)
             except KeyboardInterrupt:
@@ -144,10 +149,11 @@ def head(host: str, port: int, serve_options: list[str]) -> int:
 
 def worker(host: str, port: int, ray_options: list[str]) -> int:
     say(f"Waiting for the head at {host}:{port}.")
-    while not (ip := reach(host, port)):
+    while not (ends := reach(host, port)):
         time.sleep(TICK_SECONDS)
+    ip, head_ip = ends
     environment = DEFAULTS | WORKER_DEFAULTS | dict(os.environ)
-    with ray_node(ip, [f"--address={host}:{port}", *ray_options], environment) as vital:
+    with ray_node(ip, [f"--address={head_ip}:{port}", *ray_options], environment) as vital:
         while all(map(alive, vital)):
             time.sleep(TICK_SECONDS)
     say("This node has left the cluster.")

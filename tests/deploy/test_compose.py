@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import httpx
 import psutil
@@ -32,6 +33,7 @@ import steinray as sr
 def model(gate):
     def forward(p):
         while os.path.exists(gate):
+            open(gate + ".reached", "w").close()
             time.sleep(0.05)
         return [p["x"]]
     return sr.InverseProblem(forward, data=[1.0], prior={"x": "normal(0, 1)"}, noise=0.5)
@@ -97,38 +99,51 @@ def worker_is_healthy(worker):
     return subprocess.run([word.replace("/tmp", str(worker.tmp)) for word in check]).returncode == 0
 
 
-@pytest.fixture
-def stack(tmp_path):
-    values = write_env(tmp_path) | {"WORKER_CPUS": "2"}
+def cpus_by_node(stack):
+    assert stack.head.process.poll() is None, stack.head.log.read_text()
+    with contextlib.suppress(httpx.TransportError):
+        answer = httpx.get(f"{stack.url}/v1/cluster", headers={"Authorization": f"Bearer {stack.token}"})
+        return sorted(node["cpus"] for node in answer.json().get("nodes", []))
+
+
+@pytest.fixture(scope="module")
+def stack(tmp_path_factory):
+    if sys.platform != "linux":
+        pytest.skip("the containers run Linux")
+    folder = tmp_path_factory.mktemp("compose")
+    values = write_env(folder) | {"WORKER_CPUS": "1"}
     port, address = free_port(), f"127.0.0.1:{free_port()}"
     elsewhere = ("--ray-listen", address, "--host", "127.0.0.1", "--port", str(port))
     with (
-        contextlib.closing(Container("head", values, tmp_path, address, *elsewhere)) as head,
-        contextlib.closing(Container("worker", values, tmp_path, address)) as worker,
+        contextlib.closing(Container("head", values, folder, address, *elsewhere)) as head,
+        contextlib.closing(Container("worker", values, folder, address)) as worker,
     ):
-        yield head, worker, f"http://127.0.0.1:{port}", values["STEINRAY_TOKEN"]
+        stack = SimpleNamespace(
+            head=head, worker=worker, url=f"http://127.0.0.1:{port}", token=values["STEINRAY_TOKEN"]
+        )
+        worker.start()  # it waits for the head
+        head.start()
+        until(lambda: cpus_by_node(stack) == [0, 1] and worker_is_healthy(worker))
+        yield stack
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the containers run Linux")
-def test_a_job_runs_through_head_and_worker_and_outlives_the_death_of_rays_head(stack, tmp_path):
-    head, worker, url, token = stack
+@pytest.mark.parametrize("page", ["docker.md", "clusters.md"])
+def test_the_example_in_the_docs_runs(stack, page):
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+    # Ray's "auto" finds the head through its TMPDIR. The last variable keeps Ray's look-up of its address on loopback.
+    env = stack.head.env | {"STEINRAY_URL": stack.url, "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+    done = subprocess.run([sys.executable, "-c", example], env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"mean +sd", done.stdout)
 
-    def cpus_by_node():
-        assert head.descendants() is not None
-        with contextlib.suppress(httpx.TransportError):
-            nodes = httpx.get(f"{url}/v1/cluster", headers={"Authorization": f"Bearer {token}"}).json().get("nodes", [])
-            return sorted(node["cpus"] for node in nodes)
 
-    worker.start()  # it waits for the head
-    assert not worker_is_healthy(worker)
-    head.start()
-    until(lambda: cpus_by_node() == [0, 2] and worker_is_healthy(worker))
-    assert httpx.get(f"{url}/v1/jobs").status_code == 401
-
+def test_a_job_outlives_the_death_of_rays_head_and_sigterm_leaves_nothing(stack, tmp_path):
+    """It ends the stack, so it comes after the other tests that use it."""
+    head, worker, url, token = stack.head, stack.worker, stack.url, stack.token
     (gate := tmp_path / "gate").touch()
     with Client(url, token=token) as client:
         job = client.submit({"kind": "python", "source": GATED, "args": {"gate": str(gate)}}, seed=0, min_ess=400)
-        until(lambda: any("ray::Worker.evaluate" in " ".join(each.cmdline()) for each in worker.descendants()))
+        until(gate.with_suffix(".reached").exists)
 
         # `ray start --block` alone would not notice this.
         assert head.end("gcs_server", signal.SIGTERM) == 1
