@@ -2,7 +2,8 @@
 
     Σₖ Hˢᵏ αᵏ = Gₛ,    Hˢᵏ = Σⱼ (Aⱼ kⱼₛ kⱼₖ + ∇kⱼₛ ∇kⱼₖᵀ),    wₛ = Σₖ kₛₖ αᵏ
 
-It is close to singular, so 1e-6 is added to the diagonal of its mean over j.
+It is close to singular, so a ridge is added to the diagonal of its mean over j. The authors' 1e-6 is too little for
+the isotropic kernel: the directions are then so rough that step control all but stops the particles.
 """
 
 from typing import Any
@@ -17,7 +18,7 @@ from steinray._method.linalg import cholesky, dot
 from steinray._method.rounds import Rounds
 from steinray._types import Array
 
-RIDGE = 1e-6
+RIDGE = 1e-4
 
 
 def system(frame: Frame, kernel: Array, curvature: Array) -> Array:

@@ -25,6 +25,8 @@ class Ensemble:
     affine_step: float = 1.0  # t
     iterations: int = 0
     calm: int = 0  # iterations running that moved less than the tolerance
+    drift: float | None = None  # how far the last iteration moved any mean or sd, in sds
+    stalled: bool = False  # the drift is small, and has stopped falling
     at_wall: bool = False
 
     @classmethod
@@ -34,7 +36,8 @@ class Ensemble:
     def stop_reason(self, settings: Settings) -> str | None:
         if self.at_wall:
             return "wall"
-        if self.calm >= 2:
+        # Chains that follow need good starts and good gradients, not the last digits of the moments.
+        if self.calm >= 2 or (settings.verify and settings.tolerance and (self.calm or self.stalled)):
             return "tolerance"
         return "max_iterations" if self.iterations >= settings.max_iterations else None
 

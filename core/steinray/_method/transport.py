@@ -72,7 +72,10 @@ def iterate(
 
     after = ensemble.points.x
     change = np.maximum(abs(after.mean(0) - before.mean(0)), abs(after.std(0) - before.std(0)))
-    # An ensemble that stands still because its steps fail has not converged.
-    settled = np.max(change / after.std(0)) < settings.tolerance and trial.accepted.mean() > 0.5
-    calm = ensemble.calm + 1 if settled else 0
-    return replace(ensemble, iterations=ensemble.iterations + 1, calm=calm, at_wall=at_wall), curvature
+    drift = float(np.max(change / after.std(0)))
+    moving = bool(trial.accepted.mean() > 0.5)  # an ensemble that stands still because its steps fail has not converged
+    # A mean or a sd of n exact draws would be off by about 1/√n.
+    stalled = moving and ensemble.drift is not None and 0.6 * ensemble.drift < drift < n**-0.5
+    calm = ensemble.calm + 1 if moving and drift < settings.tolerance else 0
+    ensemble = replace(ensemble, calm=calm, drift=drift, stalled=stalled, at_wall=at_wall)
+    return replace(ensemble, iterations=ensemble.iterations + 1), curvature

@@ -22,6 +22,7 @@ from steinray._types import Array
 FIRST_JUDGEMENT = 16
 _FIRST_CAP = 32
 _PRIOR_SDS = 6
+_NARROWLY = 1.4
 _CHEAP_TUNING, _HAMILTONIAN_TUNING = 4, 8
 _SHARES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 
@@ -61,7 +62,8 @@ class Chains:
     slopes: Array
     cheap: bool
     step: float  # of HMC
-    cap: int = _FIRST_CAP
+    planned: int = _FIRST_CAP  # the length of this epoch's window
+    cap: int = _FIRST_CAP  # that length, as extended or cut short
     epoch: Epoch | None = None
     transitions: int = 0
     best: Judgement | None = None
@@ -110,20 +112,22 @@ def _fit(rounds: Rounds, rng: np.random.Generator, chains: Chains, past: Window 
 
 def _next_epoch(rounds: Rounds, rng: np.random.Generator, chains: Chains, epoch: Epoch) -> Chains:
     if not chains.cheap:
-        return _fit(rounds, rng, replace(chains, cap=2 * chains.cap), epoch.window)
+        return _fit(rounds, rng, replace(chains, planned=2 * chains.planned, cap=2 * chains.planned), epoch.window)
     fresh = rounds.points(chains.points.x, Order.GRADIENT)
     known = {node.tobytes() for node in chains.nodes}
     new = fresh.smooth & np.array([x.tobytes() not in known for x in fresh.x])
     latest = slice(-max(MOST_NODES, 2 * fresh.x.shape[1]), None)
     stuck = (epoch.accepted / np.maximum(epoch.proposed, 1)).max() < 0.4
-    cheap = not (chains.cap >= 256 or (chains.cap >= 64 and stuck))
+    cheap = not (chains.planned >= 256 or (chains.planned >= 64 and stuck))
+    planned = 2 * (chains.planned if cheap else _FIRST_CAP)
     chains = replace(
         chains,
         points=chains.points.accept(np.isfinite(fresh.energy), fresh),
         nodes=np.r_[chains.nodes, fresh.x[new]][latest],
         slopes=np.r_[chains.slopes, fresh.gradient[new]][latest],
         cheap=cheap,
-        cap=2 * (chains.cap if cheap else _FIRST_CAP),
+        planned=planned,
+        cap=planned,
     )
     return _fit(rounds, rng, chains, epoch.window)
 
@@ -171,7 +175,10 @@ def _judge(settings: Settings, chains: Chains, epoch: Epoch) -> Chains:
     epoch = replace(epoch, judge_at=length + max(8, length // 16 * 4))
     if judgement.faults(settings):
         closer = chains.best is None or judgement.shortfall(settings) <= chains.best.shortfall(settings)
-        return replace(chains, epoch=epoch, best=judgement if closer else chains.best)
+        cap = chains.cap
+        if length >= cap and length < 2 * chains.planned and judgement.shortfall(settings) < _NARROWLY:
+            cap = epoch.judge_at  # a few more draws cost less than a new window
+        return replace(chains, epoch=epoch, cap=cap, best=judgement if closer else chains.best)
     if not judgement.too_broken:
         return replace(chains, epoch=epoch, best=judgement, stop_reason="verified")
     # A longer window cannot cure failing calls. Proposals fitted to this one may, by straying less; so try once.

@@ -1,0 +1,83 @@
+"""The cost of a transport iteration without its model calls, as a multiple of one float32 matrix product."""
+
+import argparse
+import resource
+import time
+from typing import Any
+
+import numpy as np
+
+import steinray as sr
+from steinray._memory import machine_memory
+from steinray._method.run import Run
+from steinray._pool import LocalWorkers
+from steinray._settings import Settings
+from steinray._threads import one_thread
+
+D, TARGET = 100, 5
+
+
+class Timed(LocalWorkers):
+    in_model = 0.0
+
+    def evaluate(self, *arguments: Any) -> Any:
+        began = time.perf_counter()
+        batch = super().evaluate(*arguments)
+        self.in_model += time.perf_counter() - began
+        return batch
+
+
+def _product_seconds() -> float:
+    rng = np.random.default_rng(0)
+    a, b = rng.random((1000, 1000), np.float32), rng.random((1000, 5050), np.float32)
+    out = np.zeros_like(b) + 1
+    with one_thread():
+        began = time.perf_counter()
+        np.matmul(a, b, out=out)
+        return time.perf_counter() - began
+
+
+def measure(model: Any, n: int, iterations: int) -> tuple[float, float]:
+    """Median seconds of an iteration, and of the product, timed in turn."""
+    init = np.random.default_rng(0).normal(size=(n, D))
+    settings = Settings.parse({"init": init, "tolerance": 0, "seed": 0, "solver": "block"})
+    workers = Timed(model, settings)
+    run, times = Run(workers, settings, memory=machine_memory()), []
+    run.step()
+    for _ in range(iterations):
+        workers.in_model, began = 0.0, time.perf_counter()
+        run.step()
+        times.append((time.perf_counter() - began - workers.in_model, _product_seconds()))
+    ours, product = np.median(times, 0)
+    return ours, product
+
+
+def _quartic() -> Any:
+    mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(D, D)))[0]
+    return sr.LogDensity(
+        lambda x: -((u := x @ mixing) ** 2 / 2 + u**4 / 12).sum(1),
+        D,
+        grad=lambda x: -((u := x @ mixing) + u**3 / 3) @ mixing.T,
+        hessian=lambda x: -(mixing * (1 + (x @ mixing) ** 2)[:, None, :]) @ mixing.T,
+        vectorized=True,
+    )
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--growth", action="store_true", help="also run 10,000 particles")
+    growth, worst = parser.parse_args().growth, 0.0
+    for name, model in {"exact Hessians": _quartic(), "Gauss-Newton": sr.examples.linear_identity(dimension=D)}.items():
+        ours, product = measure(model, 1000, 9)
+        print(
+            f"{name}: {ours * 1e3:.0f} ms against {product * 1e3:.0f} ms, {ours / product:.2f} times (at most {TARGET})"
+        )
+        worst = max(worst, ours / product)
+    if growth:
+        large, peak = measure(model, 10_000, 2)[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        print(f"Ten times the particles: {large / ours:.0f} times as long, in {peak * 1024 / 1e9:.1f} GB")
+    return int(worst > TARGET)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
