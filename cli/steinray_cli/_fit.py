@@ -56,11 +56,11 @@ def _content(table: str) -> bytes:
 def _priors(entries: list[str]) -> dict[str, str]:
     priors: dict[str, str] = {}
     for entry in entries:
-        if not (match := re.fullmatch(r"\s*`?(.+?)`?\s*[=~]\s*(\S.*?)\s*", entry)):
+        if not (match := re.fullmatch(r"(?:`([^`]+)`|(.+?))\s*[=~]\s*(.+)", entry.strip())):
             raise InputError(f"--prior: {entry!r} should be like 'a=normal(0, 10)'.")
-        if match[1] in priors:
-            raise InputError(f"--prior: {match[1]!r} is given twice.")
-        priors[match[1]] = match[2]
+        if (name := match[1] or match[2]) in priors:
+            raise InputError(f"--prior: {name!r} is given twice.")
+        priors[name] = match[3]
     return priors
 
 

@@ -189,6 +189,26 @@ def test_many_parameters_are_shown_a_few_at_a_time(page, service):
     assert list(summary(page)) == [f"w[3, {i}]" for i in range(10)]
 
 
+def test_a_built_in_model_takes_arguments(page, service, console):
+    page.goto("/#/start")
+    page.get_by_label("Model").select_option("neural_network")
+    page.get_by_label("inputs").fill("[[0], [1], [2]]")
+    page.get_by_label("targets").fill("0 1 0")
+    page.get_by_label("hidden").fill("[2]")
+    page.get_by_role("button", name="Start").click()
+    expect(page.get_by_role("alert")).to_contain_text("targets: It is not JSON")
+    page.get_by_label("targets").fill("[0, 1, 0]")
+    page.get_by_text("Sampler settings").click()
+    page.get_by_label("Particles").fill("many")
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("alert")).to_contain_text("Particles: Input should be a valid integer")
+    assert "422" in console.pop()
+    page.get_by_label("Particles").fill("20")
+    page.keyboard.press("Enter")
+    expect(page.get_by_label("x", exact=True).locator("option")).to_have_count(2 + 2 + 2 + 1)  # weights and biases
+    expect(region(page, "Particles")).to_contain_text("20 particles")
+
+
 def test_older_jobs_and_a_job_that_is_gone(page, service, console):
     jobs = [service.client.submit(BANANA).cancel() for _ in range(26)]
     expect(page.locator("tbody a").first).to_have_id(f"job-{jobs[-1].id}")

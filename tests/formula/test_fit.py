@@ -4,6 +4,7 @@ import base64
 import csv
 import json
 import re
+import shlex
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from scipy import stats
 
 import steinray as sr
 from benchmarks import cases
-from harness import QUICK, TOKEN, needs_cases
+from harness import QUICK, ROOT, TOKEN, Service, needs_cases
 from steinray._formula.spec import FormulaSpec
 from steinray._models.base import Order
 from steinray._models.calls import CallLog
@@ -31,6 +32,12 @@ SHORT = ["--seed", "1", "--particles", "16", "--max-iterations", "2", "--no-veri
 
 def load(**changes):
     return FormulaSpec(**LINE | changes).load()
+
+
+@pytest.fixture(scope="module")
+def service(tmp_path_factory):
+    with Service(tmp_path_factory.mktemp("service"), "--cpus", "1", "--no-code") as running:
+        yield running
 
 
 @pytest.fixture
@@ -225,3 +232,15 @@ def test_a_name_is_not_a_spreadsheet_formula_in_the_csv(service):
     assert list(job.result().draws) == ["=1+1", "@b", "sigma"]
     download = service.http.get(f"/v1/jobs/{job.id}/result", params={"format": "csv"})
     assert next(csv.reader(download.text.splitlines())) == ["chain", "draw", "'=1+1", "'@b", "sigma"]
+
+
+def test_the_manuals_examples(service, tmp_path, monkeypatch, capsys):
+    blocks = dict(re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / "formulas.md").read_text(), re.DOTALL))
+    (tmp_path / "decay.csv").write_text(blocks["csv"])
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("STEINRAY_URL", service.url)
+    monkeypatch.setenv("STEINRAY_TOKEN", TOKEN)
+    assert main([*shlex.split(blocks["sh"])[1:], "--seed=0"]) == 0
+    assert "\nverified:" in capsys.readouterr().out
+    exec(blocks["python"], names := {})
+    assert np.median(names["result"].draws["k"]) == pytest.approx(0.4, rel=0.05)

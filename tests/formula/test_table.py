@@ -114,6 +114,13 @@ def test_the_table_or_the_user_settles_three_digits_after_a_mark(content, decima
     assert read(content, decimal=decimal)[0][1] == expected
 
 
+def test_an_assumed_decimal_point_is_mentioned_unless_commas_separate():
+    assert read("x,y\n1,950\n2,1.234") == ([[1, 2], [950, 1.234]], [])
+    values, [note] = read("x\ty\n1\t950\n2\t1.234")
+    assert values[1] == [950, 1.234]
+    assert note.startswith("Row 3, column 'y': '1.234' was read with a decimal point")
+
+
 def test_a_lone_column_may_have_decimal_commas():
     assert read("y\n1,5\n2,25\n", ["y"]) == ([[1.5, 2.25]], [])
 
@@ -184,6 +191,8 @@ def test_sizes_are_bounded(monkeypatch):
     for content in (padded, sparse):
         with pytest.raises(InputError, match="too large once unpacked"):
             read(content)
+    with pytest.raises(InputError, match="more than 5,000 columns"):
+        read("x,y" + ",z" * table.MOST_COLUMNS + "\n1,2")
     with pytest.raises(InputError, match="larger than 16 MiB"):
         read(b"1" * (files.MOST_BYTES + 1))
     with pytest.raises(InputError, match="more than 100,000 rows"):

@@ -22,7 +22,7 @@ _PATTERNS = {
 }
 _TYPESET = str.maketrans({"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
 _MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "null"])
-_SAY_WHICH = "Set `decimal` to point or comma (on the command line, --decimal)."
+_SAY_WHICH = "Name the decimal mark, point or comma (on the command line, --decimal)."
 
 
 def visible(text: str) -> str:
@@ -58,8 +58,11 @@ class _Numeral:
     cell: Cell
     values: dict[Mark, float]
 
+    def __str__(self) -> str:
+        return f"Row {self.row}, column {self.column!r}: {str(self.cell).strip()[:60]!r}"
+
     def error(self, complaint: str) -> InputError:
-        return InputError(f"Row {self.row}, column {self.column!r}: {str(self.cell).strip()[:60]!r} {complaint}")
+        return InputError(f"{self} {complaint}")
 
     @property
     def is_ambiguous(self) -> bool:
@@ -83,7 +86,7 @@ def _check(numerals: Sequence[_Numeral], told: Mark | None) -> None:
         if not numeral.values:
             raise numeral.error("is not a number. Correct it, or empty the cell to leave the row out.")
         if told and told not in numeral.values:
-            raise numeral.error(f"is not a number with a decimal {told}, which `decimal` asks for.")
+            raise numeral.error(f"is not a number with a decimal {told}, the mark that you named.")
     if len(proofs := _proofs(numerals)) > 1:
         (mark, odd), (usual, others) = sorted(proofs.items(), key=lambda item: len(item[1]))
         raise odd[0].error(f"needs a decimal {mark}, but row {others[0].row} needs a decimal {usual}. Use one mark.")
@@ -105,8 +108,11 @@ def _mark(numerals: Sequence[_Numeral], table: dict[Mark, list[_Numeral]], usual
 
 def numbers_in(
     columns: Mapping[str, Sequence[tuple[int, Cell]]], *, told: Mark | None, usual: Mark | None
-) -> dict[str, dict[int, float]]:
-    """For each column, the number in each row that has one. `usual` is the mark to assume where no cell shows it."""
+) -> tuple[dict[str, dict[int, float]], list[str]]:
+    """For each column, the number in each row that has one.
+
+    `usual` is the mark to assume where no cell shows it. If that changed a number, a sentence that says so follows.
+    """
     numerals = {
         name: [_Numeral(row, name, cell, readings(cell)) for row, cell in cells if not is_missing(cell)]
         for name, cells in columns.items()
@@ -115,4 +121,6 @@ def numbers_in(
         _check(column, told)
     table = _proofs([numeral for column in numerals.values() for numeral in column])
     marks = {name: told or _mark(column, table, usual) for name, column in numerals.items()}
-    return {name: {n.row: n.values[marks[name]] for n in column} for name, column in numerals.items()}
+    assumed = [] if told or table else [n for column in numerals.values() for n in column if n.is_ambiguous]
+    doubts = [f"{n} was read with a decimal {usual}, but may mean thousands. {_SAY_WHICH}" for n in assumed[:1]]
+    return {name: {n.row: n.values[marks[name]] for n in column} for name, column in numerals.items()}, doubts

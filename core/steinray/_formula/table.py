@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -17,6 +18,7 @@ from steinray._formula.numerals import Mark, is_missing, numbers_in, readings, v
 from steinray._types import Array
 
 MOST_ROWS = 100_000
+MOST_COLUMNS = 5_000
 
 _TOP_LINES = 200  # the header is among these
 _SEPARATORS = "\t;,| "  # a tie goes to the first, so that a lone column may hold decimal commas
@@ -48,10 +50,15 @@ class Table:
     rows: list[Row]
     separator: str | None  # None in a workbook
 
+    @cached_property
+    def _keys(self) -> list[tuple[str, str]]:
+        return [(column, key(column)) for column in self.names if column]
+
     def find(self, name: str) -> str | None:
         """The column that `name` means. Its exact spelling comes first."""
         found = [column for column in self.names if column == name]
-        found = found or [column for column in self.names if column and key(column) == key(name)]
+        wanted = key(name)
+        found = found or [column for column, own in self._keys if own == wanted]
         if len(found) > 1:
             raise InputError(f"{len(found)} columns could be {name!r}: {listing([*map(repr, found)])}. Rename one.")
         return found[0] if found else None
@@ -62,7 +69,8 @@ class Table:
         cells = {name: [(number, row[i]) for number, row in self.rows if i < len(row)] for name, i in places.items()}
         self._refuse_totals(places.values())
         # Semicolons are what spreadsheets write where the decimal mark is a comma, so there a point proves little.
-        numbers = numbers_in(cells, told=decimal, usual=None if self.separator == ";" else "point")
+        numbers, doubts = numbers_in(cells, told=decimal, usual=None if self.separator == ";" else "point")
+        notes += doubts if self.separator != "," else []
         for name, column in numbers.items():
             if not column:
                 raise InputError(f"The column {name!r} holds no number.")
@@ -95,13 +103,14 @@ class Table:
         for number, row in self.rows[-5:]:
             if any(i >= len(row) or is_missing(row[i]) for i in places):
                 continue
-            for i, cell in enumerate(row):
-                is_label = isinstance(cell, str) and i not in places and _TOTAL.fullmatch(cell.strip())
-                if is_label and sum(other[i : i + 1] == [cell] for _, other in self.rows) == 1:
-                    raise InputError(
-                        f"Row {number} is labelled {cell!r}, so it seems to sum up the others. "
-                        "Delete it or, if it is an observation, change that label."
-                    )
+            at = next(
+                (i for i, cell in enumerate(row) if i not in places and _TOTAL.fullmatch(str(cell).strip())), None
+            )
+            if at is not None and sum(other[at : at + 1] == [row[at]] for _, other in self.rows) == 1:
+                raise InputError(
+                    f"Row {number} is labelled {row[at]!r}, so it seems to sum up the others. "
+                    "Delete it or, if it is an observation, change that label."
+                )
 
 
 def _is_empty(cells: Sequence[Cell]) -> bool:
@@ -130,7 +139,7 @@ def _score(rows: Sequence[Row], at: int, separator: str | None, wanted: set[str]
 
 def _header(rows: Sequence[Row], separator: str | None, wanted: set[str]) -> tuple[tuple[int, bool, int], int]:
     """The best score, and the first row that has it."""
-    top = [(number, row[:2000]) for number, row in rows[:_TOP_LINES]]
+    top = [(number, row[:MOST_COLUMNS]) for number, row in rows[:_TOP_LINES]]
     scores = [_score(top, at, separator, wanted) for at in range(len(top))]
     # Only the names decide between rows: a later row of data may hold more words than the header.
     at = max(range(len(top)), key=lambda at: (*scores[at][:2], scores[at][2] > 1), default=0)
@@ -154,6 +163,8 @@ def _split(lines: Iterable[str], separator: str, *, header: int | None = None) -
 
 
 def _table(header: Row, body: Iterable[Row], separator: str | None) -> Table:
+    if len(header[1]) > MOST_COLUMNS:
+        raise InputError(f"The table has more than {MOST_COLUMNS:,} columns.")
     rows = list(islice(body, MOST_ROWS + 1))
     if len(rows) > MOST_ROWS:
         raise InputError(f"The table has more than {MOST_ROWS:,} rows.")
@@ -167,6 +178,8 @@ def _no_header() -> InputError:
 
 
 def _from_text(text: str, wanted: set[str]) -> Table:
+    if max(text.count("\n"), text.count("\r")) > 11 * MOST_ROWS:  # room for a sheet that is saved to its last row
+        raise InputError(f"The table has more than {MOST_ROWS:,} rows.")
     lines = io.StringIO(text.lstrip("\ufeff").rstrip("\x1a"), newline=None).readlines()
     tops = {separator: list(_split(lines[:_TOP_LINES], separator)) for separator in _SEPARATORS}
     headers = {separator: _header(top, separator, wanted) for separator, top in tops.items()}
@@ -194,7 +207,7 @@ def _from_workbook(content: bytes, wanted: set[str], sheet: str | None) -> Table
     if len(titles) > 1 and best[0]:
         raise InputError(
             f"The sheets {listing([*map(repr, titles)])} all have these columns. "
-            "Name one in `sheet` (on the command line, --sheet)."
+            "Name the sheet (on the command line, --sheet)."
         )
     rows, at = sheets[titles[0]], headers[titles[0]][1]
     return _table(rows[at], (row for row in rows[at + 1 :] if not _is_empty(row[1])), None)

@@ -76,9 +76,12 @@ export async function* events(id, after, signal) {
   const headers = { "Last-Event-ID": after };
   const response = await patiently(signal, () => request(`jobs/${id}/events`, { signal, headers }));
   const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
-  for (let rest = ""; ; ) {
+  // A browser has six connections to a host for all its tabs, so a tab gives up its stream while it is hidden.
+  const release = () => document.hidden && reader.cancel().catch(() => {});
+  document.addEventListener("visibilitychange", release);
+  for (let rest = ""; ;) {
     const { value, done } = await reader.read().catch(() => ({ done: true }));
-    if (done) return;
+    if (done) return document.removeEventListener("visibilitychange", release);
     const lines = (rest + value).split("\n");
     rest = lines.pop();
     for (const line of lines) if (line.startsWith("data:")) yield JSON.parse(line.slice(5));

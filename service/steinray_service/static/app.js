@@ -18,7 +18,11 @@ function choose(path) {
   if (!isSignedIn()) return ["Sign in", () => signInPage(main, show)];
   const [, id] = path.match(/^#\/jobs\/([\w-]+)$/) ?? [];
   if (id) return [`Job ${id}`, (main, signal) => jobPage(main, signal, id)];
-  const pages = { "#/": ["Jobs", jobsPage], "#/start": ["Start a model", startPage], "#/fit": ["Fit a table", fitPage] };
+  const pages = {
+    "#/": ["Jobs", jobsPage],
+    "#/start": ["Start a model", startPage],
+    "#/fit": ["Fit a table", fitPage],
+  };
   return pages[path] ?? ["Not found", () => fill(main, empty(h("h1", {}, "There is no such page"), back()))];
 }
 

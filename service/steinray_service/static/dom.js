@@ -36,7 +36,11 @@ export function field(label, control, hint, kind = "field") {
 
 export const inlineField = (label, control) => field(label, control, null, "inline");
 
-export const badge = (word) => h(`span.badge.${word}`, {}, word);
+/** A job's verdict once it has one: "succeeded" would flatter an unverified job. */
+export function badge(job) {
+  const word = job.verdict?.status ?? job.state;
+  return h(`span.badge.${word}`, {}, word);
+}
 
 export const card = (title, controls, ...content) =>
   h("section.card.stack", { "aria-label": title }, h("div.row.apart", {}, h("h2", {}, title), controls), content);
@@ -68,7 +72,11 @@ export async function whileBusy(button, action) {
 
 /** A button that shows in `errors` why its action failed. */
 export function actionButton(label, errors, action, attributes = {}) {
-  const attempt = () => action().then(() => fill(errors), (error) => fill(errors, failure(error)));
+  const attempt = () =>
+    action().then(
+      () => fill(errors),
+      (error) => fill(errors, failure(error)),
+    );
   const button = h("button", { type: "button", click: () => whileBusy(button, attempt), ...attributes }, label);
   return button;
 }

@@ -108,7 +108,13 @@ export class Ensemble {
       return { x: across, y: alone ? across.map((_, i) => i + 1) : columns.get(y)() };
     };
     this.#pair.ariaLabel = alone ? `The particles of ${x}` : `The particles, ${y} against ${x}`;
-    scatter(this.#pair, x, alone ? "particle" : y, points(this.#particles), this.#draws && !alone && points(this.#draws));
+    scatter(
+      this.#pair,
+      x,
+      alone ? "particle" : y,
+      points(this.#particles),
+      this.#draws && !alone && points(this.#draws),
+    );
   }
 
   #drawMarginals() {

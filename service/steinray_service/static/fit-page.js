@@ -20,7 +20,8 @@ function priorsOf(text) {
   const priors = new Map();
   for (const [i, line] of text.split("\n").entries()) {
     if (!line.trim()) continue;
-    const [, name, law] = line.match(/^\s*(\S.*?)\s*[=~]\s*([^=~]*[^=~\s])\s*$/) ?? [];
+    const [, quoted, bare, law] = line.trim().match(/^(?:`([^`]+)`|(.+?))\s*[=~]\s*(.+)$/) ?? [];
+    const name = quoted ?? bare;
     if (!name) throw refusal("model.prior", `Line ${i + 1} should be like a = normal(0, 10).`);
     if (priors.has(name)) throw refusal("model.prior", `Line ${i + 1} gives ${name} a second prior.`);
     priors.set(name, law);
@@ -36,7 +37,7 @@ function build() {
   const formula = control("input.mono", "model.formula", { required: true, placeholder: "y ~ a * exp(-k * t)" });
   const example = "a = normal(0, 10)\nk = lognormal(0, 1)";
   const prior = control("textarea.mono", "model.prior", { rows: 4, placeholder: example });
-  const noise = control("input.mono", "model.noise", { placeholder: "normal, with an unknown sd called sigma" });
+  const noise = control("input.mono", "model.noise", { placeholder: "an unknown sd, sigma" });
   const marks = [new Option("Detect it", ""), new Option("Point: 1.5", "point"), new Option("Comma: 1,5", "comma")];
   const decimal = control("select", "model.decimal", {}, marks);
   const sheet = control("input", "model.sheet", { placeholder: "the one with these columns" });
@@ -56,7 +57,11 @@ function build() {
     "Fit",
     model,
     field("Table", file, "CSV, tab-separated text or .xlsx, with a row of column names."),
-    field("Formula", formula, ["A name is a column or a parameter. Quote a name with spaces: ", code("`dose (mg)`"), "."]),
+    field("Formula", formula, [
+      "A name is a column or a parameter. Quote a name with spaces: ",
+      code("`dose (mg)`"),
+      ".",
+    ]),
     field("Priors", prior, [
       "One line for each parameter: normal(mean, sd), lognormal(mu, sigma), halfnormal(sd), uniform(low, high), ",
       "loguniform(low, high), exponential(mean), or a number to fix it.",

@@ -16,7 +16,9 @@ export function form(label, action, ...content) {
 
   function blame(error) {
     const faults = (error.errors ?? []).map(({ field, message }) => {
-      const at = [...element.querySelectorAll("[data-field]")].find((c) => `${field}.`.startsWith(`${c.dataset.field}.`));
+      const at = [...element.querySelectorAll("[data-field]")].find((c) =>
+        `${field}.`.startsWith(`${c.dataset.field}.`),
+      );
       if (!at) return `${field}: ${message}`;
       at.ariaInvalid = "true";
       at.closest("details")?.setAttribute("open", "");
@@ -45,7 +47,11 @@ const SETTINGS = [
 /** A form that starts a job of `await model()`, and goes to its page. */
 export function jobForm(label, model, ...content) {
   const inputs = SETTINGS.map(([name, , placeholder]) => control("input", name, { placeholder, inputmode: "numeric" }));
-  const fields = h("div.fields", {}, SETTINGS.map(([, text], i) => field(text, inputs[i])));
+  const fields = h(
+    "div.fields",
+    {},
+    SETTINGS.map(([, text], i) => field(text, inputs[i])),
+  );
 
   async function start() {
     // Sent as typed: the service reads the numbers, and says what is wrong with them.

@@ -11,14 +11,14 @@ export function significant(value, digits) {
   return size >= 10 ** (digits - 1) ? value.toFixed(0) : value.toPrecision(digits);
 }
 
-/** With enough digits to show a hundredth of `spread`. */
+/** Down to the place of the third digit of `spread`, so that the numbers of one row line up. */
 export function located(value, spread) {
-  const digits = Math.ceil(Math.log10(Math.abs(value) / spread)) + 2;
-  return significant(value, Number.isFinite(digits) ? Math.min(Math.max(digits, 3), 15) : 4);
+  const digits = Math.floor(Math.log10(Math.abs(value))) - Math.floor(Math.log10(spread)) + 3;
+  return significant(value, Number.isFinite(digits) ? Math.min(Math.max(digits, 1), 15) : 4);
 }
 
 export function duration(seconds) {
-  if (seconds < 59.5) return `${seconds.toFixed(seconds < 10 ? 1 : 0)} s`;
+  if (seconds < 59.5) return `${seconds.toFixed(seconds < 10 ? 1 : 0)}\u00a0s`;
   const minutes = Math.round(seconds / 60);
   return minutes < 60 ? `${minutes} min` : `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
 }

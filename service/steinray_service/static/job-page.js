@@ -55,23 +55,32 @@ export async function jobPage(main, signal, id) {
     actionButton(label, errors, () => json(`jobs/${id}/${verb}`, { method: "POST" }).then(show), { id: "job-action" });
 
   const fetchParticles = paced(async () => {
-    await ensemble.showParticles(await get("/particles"));
+    await ensemble.showParticles(await get("/particles")).catch(complain);
     if (job.state === "succeeded") summary.offer(ensemble.size);
   }, complain);
 
+  let latest = 0;
+  /** Gives whether there are particles. Asking for them sooner would be an error in the console. */
+  function catchUp(eventId, stage) {
+    const hasParticles = stage === "transport" || stage === "verify";
+    if (hasParticles && eventId > latest) {
+      latest = eventId;
+      fetchParticles();
+    }
+    return hasParticles;
+  }
+
   function show(view) {
     if (view.last_event_id < job.last_event_id) return; // overtaken by a later answer
-    const ended = view.state !== job.state && !isLive(view);
     job = view;
-    update(state, badge(job.state));
+    update(state, badge(job));
     update(actions, isLive(job) ? button("Cancel", "cancel") : job.state !== "succeeded" && button("Resume", "resume"));
     update(notice, outcome(job));
     update(settings, settingsOf(job));
     stages.showJob(job);
-    const hasParticles = job.progress.stage === "transport" || job.progress.stage === "verify";
-    if (!hasParticles) ensemble.showNone(isLive(job));
-    if (hasParticles && (ended || !ensemble.size)) fetchParticles();
-    if (!hasParticles && job.state === "succeeded") summary.offer(0);
+    if (catchUp(job.last_event_id, job.progress.stage)) return;
+    ensemble.showNone(isLive(job));
+    if (job.state === "succeeded") summary.offer(0);
   }
 
   const refresh = paced(() => get().then(show), complain);
@@ -81,13 +90,12 @@ export async function jobPage(main, signal, id) {
 
   show(job);
   for (let seen = 0; !signal.aborted; await pause(300)) {
-    if (seen >= job.last_event_id && !isLive(job)) continue;
+    if (document.hidden || (seen >= job.last_event_id && !isLive(job))) continue;
     for await (const event of events(id, seen, signal)) {
       seen = event.id;
       stages.record(event);
-      if (event.id <= job.last_event_id && ensemble.size) continue;
-      if (event.type !== "progress") refresh();
-      else if (event.stage !== "start") fetchParticles();
+      if (event.type === "progress") catchUp(event.id, event.stage);
+      else if (event.id > job.last_event_id) refresh();
     }
     show(await get());
   }

@@ -9,8 +9,8 @@ const REFRESH_MILLISECONDS = 2000;
 
 const JOB_COLUMNS = [
   ["Model", (job) => h("a", { id: `job-${job.id}`, href: `#/jobs/${job.id}`, title: job.model }, job.model)],
-  ["State", (job) => [badge(job.verdict?.status ?? job.state), job.state === "running" && ` ${job.progress.stage ?? ""}`]],
-  ["Rounds", (job) => count(job.progress.rounds), "number"],
+  ["State", (job) => [badge(job), job.state === "running" && ` ${job.progress.stage ?? ""}`]],
+  ["Rounds", (job) => count(job.progress.rounds), "number wide-only"],
   ["Model calls", (job) => count(job.progress.model_calls), "number wide-only"],
   ["Time", (job) => duration(job.progress.seconds), "number wide-only"],
   ["Submitted", (job) => moment(job.created_at), "wide-only"],
@@ -47,12 +47,21 @@ export async function jobsPage(main, signal) {
 
   async function showJobs() {
     const cursor = cursors.at(-1);
-    const page = await patiently(signal, () => json(`jobs?limit=${PAGE}${cursor ? `&cursor=${cursor}` : ""}`, { signal }));
+    const page = await patiently(signal, () =>
+      json(`jobs?limit=${PAGE}${cursor ? `&cursor=${cursor}` : ""}`, { signal }),
+    );
     if (cursor !== cursors.at(-1)) return; // the page was turned meanwhile
     next = page.next;
-    const turns = [cursor && turn("Newer", () => cursors.pop()), next && turn("Older", () => next && cursors.push(next))];
+    const turns = [
+      cursor && turn("Newer", () => cursors.pop()),
+      next && turn("Older", () => next && cursors.push(next)),
+    ];
     const none = empty(h("h2", {}, "No jobs yet"), h("p", {}, "Start a built-in model, or fit a table of your own."));
-    update(jobs, page.jobs.length ? table("Jobs", JOB_COLUMNS, page.jobs) : none, (cursor || next) && h("div.row", {}, turns));
+    update(
+      jobs,
+      page.jobs.length ? table("Jobs", JOB_COLUMNS, page.jobs) : none,
+      (cursor || next) && h("div.row", {}, turns),
+    );
   }
 
   async function showCluster() {

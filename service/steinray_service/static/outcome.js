@@ -12,7 +12,14 @@ const notice = (tone, title, text, ...more) =>
   h(`div.notice.stack.${tone}`, {}, h("h2", {}, title), h("p.lines", {}, text), more);
 
 const list = (title, sentences) =>
-  sentences.length > 0 && [h("h3", {}, title), h("ul", {}, sentences.map((sentence) => h("li", {}, sentence)))];
+  sentences.length > 0 && [
+    h("h3", {}, title),
+    h(
+      "ul",
+      {},
+      sentences.map((sentence) => h("li", {}, sentence)),
+    ),
+  ];
 
 const listing = (title, text) => text && [h("h3", {}, title), h("pre", { tabindex: 0 }, text)];
 

@@ -49,7 +49,8 @@ const layout = (more) => ({
 
 function dots(name, { x, y }, marker) {
   const stride = Math.max(x.length / MOST_POINTS, 1);
-  const few = (values) => Array.from({ length: Math.min(x.length, MOST_POINTS) }, (_, i) => values[Math.floor(i * stride)]);
+  const few = (values) =>
+    Array.from({ length: Math.min(x.length, MOST_POINTS) }, (_, i) => values[Math.floor(i * stride)]);
   return { type: "scatter", mode: "markers", name, x: few(x), y: few(y), marker, hoverinfo: "x+y" };
 }
 
@@ -67,6 +68,9 @@ export function histogram(plot, label, values) {
   const nbinsx = Math.min(Math.ceil(2 * Math.sqrt(values.length)), 60);
   const marker = { color: color("accent"), opacity: 0.8 };
   const trace = { type: "histogram", x: values, nbinsx, histnorm: "probability density", marker, hoverinfo: "x" };
-  const axes = { xaxis: axis(label, { showgrid: false, nticks: 5, tickangle: 0 }), yaxis: axis("density", { nticks: 4 }) };
+  const axes = {
+    xaxis: axis(label, { showgrid: false, nticks: 4, tickangle: 0 }),
+    yaxis: axis("density", { nticks: 4 }),
+  };
   Plotly.react(plot, [trace], layout({ ...axes, bargap: 0.06, dragmode: false }), CONFIG);
 }

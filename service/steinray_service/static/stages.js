@@ -37,7 +37,8 @@ export class Stages {
     const { state, verdict } = this.#job;
     const now = this.#latest;
     const at = STAGES.findLastIndex(([name]) => this.#reached.has(name));
-    const last = { running: "current", succeeded: verdict?.status === "unverified" ? "unverified" : "done" }[state] ?? state;
+    const last =
+      { running: "current", succeeded: verdict?.status === "unverified" ? "unverified" : "done" }[state] ?? state;
     let before = { rounds: 0, model_calls: 0 };
     const items = STAGES.map(([name, title, purpose], i) => {
       const reached = this.#reached.get(name);
@@ -47,7 +48,10 @@ export class Stages {
         spent = `${counted(reached.rounds - before.rounds, "round")}, ${calls}`;
         before = reached;
       }
-      const attributes = { class: i < at ? "done" : i === at && last, "aria-current": i === at && state === "running" && "step" };
+      const attributes = {
+        class: i < at ? "done" : i === at && last,
+        "aria-current": i === at && state === "running" && "step",
+      };
       return h("li", attributes, h("strong", {}, title), h("small.wide-only", {}, purpose), h("div", {}, spent));
     });
     update(this.#list, items);

@@ -19,7 +19,12 @@ function argumentsOf(inputs) {
 
 export async function startPage(main, signal) {
   const { models } = await patiently(signal, () => json("models", { signal }));
-  const choice = control("select", "model.name", { change: describe }, models.map(({ name }) => new Option(name)));
+  const choice = control(
+    "select",
+    "model.name",
+    { change: describe },
+    models.map(({ name }) => new Option(name)),
+  );
   const about = h("div.stack");
   let inputs;
 
@@ -35,12 +40,20 @@ export async function startPage(main, signal) {
       about,
       description.split("\n\n").map((paragraph) => h("p.muted", {}, paragraph.replaceAll("`", ""))),
       needed.map(([name, input]) => field(name, input, "As JSON, such as [1, 2] or [[1, 2], [3, 4]].")),
-      optional.length > 0 && h("div.fields", {}, optional.map(([name, input]) => field(name, input))),
+      optional.length > 0 &&
+        h(
+          "div.fields",
+          {},
+          optional.map(([name, input]) => field(name, input)),
+        ),
     );
   }
 
   if (models.some(({ name }) => name === "double_banana")) choice.value = "double_banana";
   describe();
   const model = () => ({ kind: "builtin", name: choice.value, args: argumentsOf(inputs) });
-  fill(main, h("div.narrow.stack", {}, h("h1", {}, "Start a model"), jobForm("Start", model, field("Model", choice), about)));
+  fill(
+    main,
+    h("div.narrow.stack", {}, h("h1", {}, "Start a model"), jobForm("Start", model, field("Model", choice), about)),
+  );
 }

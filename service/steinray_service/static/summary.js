@@ -7,7 +7,11 @@ import { Pager } from "./pager.js";
 
 // The summary comes with every draw. Past this many numbers in the ensemble, those may be hundreds of megabytes.
 const MOST_UNASKED = 100_000;
-const FORMATS = [["CSV", "csv", "csv"], ["netCDF", "netcdf", "nc"], ["JSON", "json", "json"]];
+const FORMATS = [
+  ["CSV", "csv", "csv"],
+  ["netCDF", "netcdf", "nc"],
+  ["JSON", "json", "json"],
+];
 
 const place = (name) => (row) => located(row[name], row.sd);
 const ess = (name) => (row) => (row[name] === null ? "–" : count(Math.round(row[name])));
@@ -43,7 +47,7 @@ export class Summary {
       const save = () => download(`jobs/${this.#id}/result?format=${format}`, `${this.#id}.${suffix}`);
       return actionButton(label, this.#errors, save, { "aria-label": `Download ${label}` });
     });
-    const downloads = h("div.row", {}, h("span.muted", {}, "Download the draws"), buttons);
+    const downloads = h("div.row", {}, h("span.muted.wide-only", {}, "Download the draws"), buttons);
     fill(this.element, card("Summary", downloads, this.#errors, this.#body));
     const load = actionButton("Load the summary", this.#errors, () => this.#load());
     fill(this.#body, empty(size > MOST_UNASKED && h("p", {}, "This result is large, and may be slow to load."), load));
