@@ -1,4 +1,4 @@
-"""Starts a service, fits the influenza outbreak through the client, draws the posterior, and stops the service."""
+"""Starts a service, fits the influenza outbreak through the client, draws the fit, and stops the service."""
 
 import os
 import secrets
@@ -7,26 +7,57 @@ import sys
 import tempfile
 from pathlib import Path
 
-from influenza import model
+import matplotlib.pyplot as plt
+import numpy as np
+from influenza import DAYS, infected, model
 
-from steinray_client import Client
+import steinray as sr
+from steinray_client import Client, Job
 
 PICTURE = Path("out/influenza.png")
+
+
+def follow(job: Job) -> None:
+    """Prints a line for each stage, as it ends."""
+    print("stage      rounds   calls   beta", flush=True)
+    stage, line = None, ""
+    for event in job.stream(particles=True):
+        if event.type != "progress" or event.stage is None:
+            continue
+        if stage not in (None, event.stage):
+            print(line, flush=True)
+        beta = event.particles["beta"] if event.particles else None
+        spread = "" if beta is None else f"{beta.mean():.3f} ± {beta.std():.3f}"
+        stage, line = event.stage, f"{event.stage:<10} {event.rounds:>6} {event.model_calls:>7,}   {spread}".rstrip()
+    print(line)
+
+
+def draw(result: sr.Result) -> None:
+    figure, axes = plt.subplot_mosaic([["band"] * 3, list(result.draws)], figsize=(8, 6), height_ratios=[2, 1])
+    days = np.linspace(0.5, 14.5, 29)
+    prediction = sr.predict(model, result, draws=1000, forward=lambda p: infected(p, days))
+    prediction.plot(x=days, data_x=DAYS, ax=axes["band"])
+    axes["band"].set(
+        xlabel="day", ylabel="boys in bed", title=f"Influenza at a boarding school: {result.verdict.status}"
+    )
+    for name, draws in result.draws.items():
+        axes[name].hist(draws, bins=40, range=np.quantile(draws, [0.001, 0.999]), color="#2563a8", alpha=0.8)
+        axes[name].set(xlabel=name, yticks=[])
+        axes[name].spines[["top", "right", "left"]].set_visible(False)
+    figure.tight_layout()
+    PICTURE.parent.mkdir(exist_ok=True)
+    figure.savefig(PICTURE, dpi=130)
 
 
 def fit(url: str, token: str) -> bool:
     with Client(url, token=token) as client:
         job = client.submit(model, workers=2, seed=0)
-        print(f"Job {job.id} runs on 2 actors.\n\nstage      rounds   calls   beta")
-        for event in job.stream(particles=True):
-            if event.type == "progress":
-                beta = event.particles["beta"] if event.particles else None
-                spread = "" if beta is None else f"{beta.mean():.3f} ± {beta.std():.3f}"
-                print(f"{event.stage:<10} {event.rounds:>6} {event.model_calls:>7,}   {spread}", flush=True)
+        print(f"Job {job.id} runs on 2 actors.\n")
+        follow(job)
         result = job.result()
-    print(f"\n{result.summary().round(3).to_string()}\n\n{result.verdict}")
-    PICTURE.parent.mkdir(exist_ok=True)
-    result.plot().savefig(PICTURE, dpi=130)
+    table = result.summary()[["mean", "sd", "q5", "q95", "ess_bulk", "r_hat"]].round(3).astype({"ess_bulk": int})
+    print(f"\n{table.to_string()}\n\n{result.verdict}")
+    draw(result)
     print(f"The picture is in {PICTURE}.")
     return result.verdict.status == "verified"
 

@@ -1,4 +1,4 @@
-"""An SIR model of the 1978 influenza outbreak at an English boarding school.
+"""An SIR model of the 1978 influenza outbreak at an English boarding school: an ODE with counts.
 
 The counts of boys in bed, out of 763, are from the British Medical Journal of 4 March 1978.
 
@@ -16,18 +16,18 @@ DAYS = np.arange(1, 15)
 IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
 
 
-def infected(p: dict[str, float]) -> np.ndarray:
+def infected(p: dict[str, float], days: np.ndarray = DAYS) -> np.ndarray:
     def rates(_: float, state: np.ndarray) -> list[float]:
         infections = p["beta"] * state[0] * state[1] / BOYS
         recoveries = p["gamma"] * state[1]
         return [-infections, infections - recoveries, recoveries]
 
-    return solve_ivp(rates, (0, DAYS[-1]), [BOYS - 1, 1, 0], t_eval=DAYS).y[1]
+    return solve_ivp(rates, (0, days[-1]), [BOYS - 1, 1, 0], t_eval=days).y[1]
 
 
 model = sr.InverseProblem(
     infected,
     data=IN_BED,
-    prior={"beta": stats.lognorm(1), "gamma": stats.lognorm(1, scale=0.5), "sigma": "halfnormal(50)"},
-    noise="sigma",
+    prior={"beta": stats.lognorm(1), "gamma": stats.lognorm(1, scale=0.5), "dispersion": "exponential(0.2)"},
+    noise=sr.noise.NegativeBinomial("dispersion"),
 )

@@ -141,7 +141,7 @@ class TestNothingOutlivesACall:
                     os.killpg(caller.pid, signal.SIGKILL)
                 else:
                     caller.send_signal(signal.SIGKILL if how == "kill" else signal.SIGINT)
-                until(lambda: not living(pids) and not folder.parents[1].exists(), 30)
+                until(lambda: not living(pids) and not folder.parent.exists(), 30)
             finally:
                 caller.kill()
 

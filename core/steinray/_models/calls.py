@@ -239,6 +239,8 @@ def numbers(name: str, given: Any) -> Array:
     try:
         if np.iscomplexobj(given):
             raise TypeError("they are complex")
+        if getattr(getattr(given, "dtype", None), "kind", None) in ("M", "m"):
+            raise TypeError("they are dates or durations")
         if np.ma.isMaskedArray(given):
             given = np.ma.filled(given.astype(float), np.nan)
         elif hasattr(given, "to_numpy") and hasattr(given, "isna"):

@@ -9,6 +9,7 @@ import signal
 import subprocess
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import IO, Any
 
 import numpy as np
@@ -70,33 +71,26 @@ class Command(External):
 
     def __call__(self, p: Any) -> Array | dict[str, Array]:
         """Runs the program once."""
-        with janitor.scratch() as call:
-            folder = call.folder / "work"
-            folder.mkdir()
-            # Files, not pipes: a process that the program leaves behind would hold a pipe open.
-            (call.folder / "in").write_text(json.dumps(p, default=lambda array: array.tolist()) + "\n")
-            with (
-                (call.folder / "in").open("rb") as given,
-                (call.folder / "out").open("w+b") as output,
-                (call.folder / "err").open("w+b") as errors,
-            ):
-                environment = os.environ | self._env | {"PWD": str(folder)}
-                try:
-                    code = call.run(self._argv, folder, environment, (given, output, errors), self._timeout)
-                except OSError as error:
-                    raise CallFailed(f"{self._name} could not be started: {error}") from None
-                except subprocess.TimeoutExpired:
-                    raise self._failed(f"timed out (timeout={self._timeout:g})", errors) from None
-                if code:
-                    how = f"exited with code {code}" if code > 0 else f"was killed by {_signal_name(-code)}"
-                    raise self._failed(how, errors)
-                if output.seek(0, os.SEEK_END) > _MOST_OUTPUT_BYTES:
-                    raise self._failed(f"printed over {_MOST_OUTPUT_BYTES >> 20} MiB", errors)
-                output.seek(0)
-                try:
-                    return _parsed(output.read().decode("utf-8-sig", errors="replace"))
-                except ValueError as error:
-                    raise self._failed(str(error), errors) from None
+        # Files, not pipes: a process that the program leaves behind would hold a pipe open.
+        with janitor.scratch() as call, TemporaryFile() as given, TemporaryFile() as output, TemporaryFile() as errors:
+            given.write(json.dumps(p, default=lambda array: array.tolist()).encode() + b"\n")
+            given.seek(0)
+            try:
+                code = call.run(self._argv, os.environ | self._env, (given, output, errors), self._timeout)
+            except OSError as error:
+                raise CallFailed(f"{self._name} could not be started: {error}") from None
+            except subprocess.TimeoutExpired:
+                raise self._failed(f"timed out (timeout={self._timeout:g})", errors) from None
+            if code:
+                how = f"exited with code {code}" if code > 0 else f"was killed by {_signal_name(-code)}"
+                raise self._failed(how, errors)
+            if output.seek(0, os.SEEK_END) > _MOST_OUTPUT_BYTES:
+                raise self._failed(f"printed over {_MOST_OUTPUT_BYTES >> 20} MiB", errors)
+            output.seek(0)
+            try:
+                return _parsed(output.read().decode("utf-8-sig", errors="replace"))
+            except ValueError as error:
+                raise self._failed(str(error), errors) from None
 
     def _failed(self, how: str, errors: IO[bytes]) -> CallFailed:
         start = errors.seek(max(0, errors.seek(0, os.SEEK_END) - _SHOWN_BYTES))

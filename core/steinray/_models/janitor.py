@@ -93,24 +93,25 @@ class Call:
     def run(
         self,
         argv: Sequence[str],
-        cwd: Path,
         environment: Mapping[str, str],
         streams: tuple[IO[bytes], IO[bytes], IO[bytes]],
         timeout: float | None,
     ) -> int:
         """The program's exit code. Nothing that it started outlives this call."""
         stdin, stdout, stderr = streams
-        marked, began = {**environment, _MARK: str(self.folder)}, time.monotonic()
+        marked = {**environment, _MARK: f"{self.folder}{os.sep}", "PWD": str(self.folder)}
+        record, began = self.folder.with_suffix(".group"), time.monotonic()
         process = subprocess.Popen(
-            argv, cwd=cwd, env=marked, stdin=stdin, stdout=stdout, stderr=stderr, start_new_session=True
+            argv, cwd=self.folder, env=marked, stdin=stdin, stdout=stdout, stderr=stderr, start_new_session=True
         )
         try:
-            (self.folder / "group").write_text(str(process.pid))
+            record.write_text(str(process.pid))
             _wait(process, timeout)
         finally:
             # During a long call, process ids may have gone all the way round.
-            _end(str(self.folder), {process.pid}, process.pid if time.monotonic() - began < 1 else None)
+            _end(marked[_MARK], {process.pid}, process.pid if time.monotonic() - began < 1 else None)
             process.wait()
+            record.unlink(missing_ok=True)
         return process.returncode
 
 
@@ -169,7 +170,7 @@ def _serve(root: Path) -> None:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     sys.stdin.buffer.read()
-    groups = {int(text) for path in root.glob("*/group") if (text := _read(str(path))).isdigit()}
+    groups = {int(text) for path in root.glob("*.group") if (text := _read(str(path))).isdigit()}
     _end(f"{root}{os.sep}", groups)
     _remove(root)
 

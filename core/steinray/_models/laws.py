@@ -107,8 +107,16 @@ class _Scipy(Law):
         return np.exp(-z * z / 2 - LOG_ROOT_TAU - self._frozen.logpdf(values))
 
 
-def _log_uniform(low: Any, high: Any) -> Law:
-    return _ClosedForm("uniform", np.log(low), np.log(high) - np.log(low), exponentiate=True)
+class _Uniform(_ClosedForm):
+    """Of θ, or of its logarithm. Rounding never takes it beyond a bound."""
+
+    def __init__(self, low: Any, high: Any, *, in_logs: bool = False) -> None:
+        start, end = (np.log(low), np.log(high)) if in_logs else (low, high)
+        super().__init__("uniform", start, end - start, exponentiate=in_logs)
+        self._bounds = low, high
+
+    def to_user(self, z: Array) -> Array:
+        return np.clip(super().to_user(z), *self._bounds)
 
 
 # name: its arguments, the condition on them in words and as a test, and the law
@@ -121,8 +129,8 @@ _WRITTEN: dict[str, tuple[str, str, Callable[..., bool], Callable[..., Law]]] = 
         lambda m, s: _ClosedForm("norm", m, s, exponentiate=True),
     ),
     "halfnormal": ("sd", "sd > 0", lambda s: s > 0, lambda s: _ClosedForm("halfnorm", 0, s)),
-    "uniform": ("low, high", "low < high", lambda a, b: a < b, lambda a, b: _ClosedForm("uniform", a, b - a)),
-    "loguniform": ("low, high", "0 < low < high", lambda a, b: 0 < a < b, _log_uniform),
+    "uniform": ("low, high", "low < high", lambda a, b: 0 < b - a < math.inf, _Uniform),
+    "loguniform": ("low, high", "0 < low < high", lambda a, b: 0 < a < b, lambda a, b: _Uniform(a, b, in_logs=True)),
     "exponential": ("mean", "mean > 0", lambda m: m > 0, lambda m: _ClosedForm("expon", 0, m)),
 }
 
@@ -175,5 +183,5 @@ def scipy_law(field: str, frozen: Any) -> Law:
         if name == "lognorm" and not loc.any():
             return _ClosedForm("norm", np.log(scale), given["s"], exponentiate=True)
         if name in ("loguniform", "reciprocal") and not loc.any():
-            return _log_uniform(scale * given["a"], scale * given["b"])
+            return _Uniform(scale * given["a"], scale * given["b"], in_logs=True)
     return _Scipy(frozen, quartiles.shape[1:])

@@ -132,7 +132,8 @@ class _Independent(_Block):
 
     def objection(self, predicted: Array, values: Array) -> str | None:
         energy = self._noise._energy(self._data, predicted[None], self._given(values[None], self._seen))[0]
-        if not len(bad := np.flatnonzero(~np.isfinite(energy) & (predicted <= 0) & (predicted > -1e100))):
+        bad = np.flatnonzero(~np.isfinite(energy) & (predicted <= 0) & (predicted > -1e100))  # not an overflow
+        if not (self._noise._needs and len(bad)):
             return None
         return (
             f"forward returned {predicted[bad[0]]:g} for {data_field(self._key)}[{self._seen[bad[0]]}], "

@@ -38,7 +38,7 @@ class Terms:
 class Noise(ABC):
     """Independent noise. In its methods, the data are (m,), and F and every argument are (n, m)."""
 
-    _needs: ClassVar[str] = "a finite prediction"
+    _needs: ClassVar[str | None] = None  # of F, for the error when it rules F out
     _takes: ClassVar[str] = "real numbers"
 
     def __init__(self, **arguments: Any) -> None:

@@ -34,6 +34,8 @@ class Outputs:
     def __init__(self, given: Any) -> None:
         self.named = keyed(given)
         parts = dict(given.items()) if self.named else {None: given}
+        if self.named and len(parts) < len(list(given.items())):
+            raise InputError("data has two columns with one name. Each output needs its own.")
         self.data = {key: _vector(data_field(key), part) for key, part in parts.items()}
         flat = np.concatenate([np.empty(0), *self.data.values()])
         self.size, self.seen = len(flat), ~np.isnan(flat)

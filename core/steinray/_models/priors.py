@@ -99,6 +99,8 @@ class NamedPrior(Prior):
         self.laws: dict[str, Law] = {}
         for name, entry in given.items():
             field = f"prior[{name!r}]"
+            if not isinstance(name, str):
+                raise InputError(f"{field}: a parameter's name must be a string.")
             if isinstance(entry, str):
                 self.laws[name] = written_law(field, entry)
             elif isinstance(entry, tuple):  # other libraries read a pair as bounds

@@ -1,0 +1,26 @@
+"""The public names. One that has been released keeps working."""
+
+import subprocess
+import sys
+
+import steinray as sr
+
+MODELS = "InverseProblem LogDensity Gaussian Real Positive Interval Command UMBridge from_jax from_numpyro from_pymc"
+OTHERS = "sample predict load Result Prediction noise examples SteinrayError InputError ModelError ClusterError"
+
+
+def test_the_exported_names():
+    assert sorted(sr.__all__) == sorted(f"{MODELS} {OTHERS}".split())
+    assert sorted(name for name in vars(sr) if not name.startswith("_")) == sorted(sr.__all__)
+    assert sr.noise.__all__ == ["LogNormal", "NegativeBinomial", "Normal", "Poisson", "StudentT"]
+    for module in (sr, sr.noise):
+        assert all(getattr(module, name).__doc__ for name in module.__all__)
+
+
+def test_importing_it_loads_no_extra_and_nothing_slow():
+    code = "import sys, steinray; print(*sys.modules)"
+    loaded = set(
+        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    )
+    assert "steinray" in loaded
+    assert not loaded & {"jax", "numpyro", "pymc", "ray", "fastapi", "httpx", "pandas", "matplotlib", "scipy.stats"}

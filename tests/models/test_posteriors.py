@@ -1,0 +1,72 @@
+"""Whole runs under each noise model, against quadrature and published draws."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import steinray as sr
+from benchmarks import cases
+from harness import needs_cases
+
+T, N = np.linspace(0, 4, 15), sr.noise
+
+# name: the true height, the noise, and the law of y about f
+LAWS = {
+    "proportional": (20, N.Normal(0, "s"), lambda f, s: stats.norm(f, s * f)),
+    "combined": (20, N.Normal(0.5, "s"), lambda f, s: stats.norm(f, np.hypot(0.5, s * f))),
+    "lognormal": (1e-6, N.LogNormal("s"), lambda f, s: stats.lognorm(s, scale=f)),
+    "student": (20, N.StudentT("s", 3), lambda f, s: stats.t(3, f, s)),
+    "few counts": (4, N.Poisson(), lambda f, s: stats.poisson(f)),
+    "many counts": (1e6, N.Poisson(), lambda f, s: stats.poisson(f)),
+    "negative binomial": (1e5, N.NegativeBinomial("s"), lambda f, s: stats.nbinom(1 / s, 1 / (1 + s * f))),
+}
+
+
+@pytest.mark.parametrize("case", LAWS)
+def test_under_a_wide_prior_the_posterior_is_that_of_quadrature(case):
+    height, noise, law = LAWS[case]
+    y = law(height * np.exp(-T), 0.2).rvs(random_state=np.random.default_rng(0))
+    prior = {"log_a": stats.norm(0, 10), "s": stats.lognorm(1, scale=0.3)}
+    model = sr.InverseProblem(lambda p: np.exp(p["log_a"][:, None] - T), y, prior, noise, vectorized=True)
+    result = sr.sample(model, seed=0, min_ess=3000, progress=False)
+    assert result.verdict.status == "verified"
+    drawn = np.c_[result.draws["log_a"], np.log(result.draws["s"])]
+    grid = np.stack(np.meshgrid(*[np.linspace(-10, 10, 150)] * 2), -1).reshape(-1, 2) * drawn.std(0) + drawn.mean(0)
+    at = law(np.exp(grid[:, :1] - T), np.exp(grid[:, 1:]))
+    log_weights = (at.logpmf(y) if hasattr(at.dist, "pmf") else at.logpdf(y)).sum(1)
+    log_weights += stats.norm([0, np.log(0.3)], [10, 1]).logpdf(grid).sum(1)
+    weights = np.exp(log_weights - log_weights.max())
+    mean = np.average(grid, 0, weights)
+    sd = np.sqrt(np.average((grid - mean) ** 2, 0, weights))
+    assert (abs(drawn.mean(0) - mean) < 0.1 * sd).all()
+    assert drawn.std(0) == pytest.approx(sd, rel=0.1)
+
+
+@needs_cases
+def test_lynx_and_hare_as_two_lognormal_outputs():
+    d = cases.data("lynx_hare")
+    pelts, per_year = np.vstack([d["y_init"], d["y"]]), 6
+
+    def forward(p):
+        a, b, c, e = p["theta"].T
+
+        def change(s):
+            return np.array([a - b * np.exp(s[1]), e * np.exp(s[0]) - c]) / per_year
+
+        path = [np.log(p["z_init"].T)]
+        for _ in range(per_year * len(d["ts"])):
+            s = path[-1]
+            k2 = change(s + (k1 := change(s)) / 2)
+            k3 = change(s + k2 / 2)
+            path.append(s + (k1 + 2 * k2 + 2 * k3 + change(s + k3)) / 6)
+        return dict(zip(("hare", "lynx"), np.exp(path[::per_year]).transpose(1, 2, 0), strict=True))
+
+    mean, sd = np.array([1, 0.05, 1, 0.05]), np.array([0.5, 0.05, 0.5, 0.05])
+    prior = {"theta": stats.truncnorm(-mean / sd, np.inf, mean, sd), "z_init": stats.lognorm([1, 1], scale=10)}
+    prior |= dict.fromkeys(("hare_sd", "lynx_sd"), "lognormal(-1, 1)")
+    noise = {"hare": N.LogNormal("hare_sd"), "lynx": N.LogNormal("lynx_sd")}
+    model = sr.InverseProblem(forward, {"hare": pelts[:, 0], "lynx": pelts[:, 1]}, prior, noise, vectorized=True)
+    result = sr.sample(model, seed=0, min_ess=2000, progress=False)
+    draws = result.draws | {"sigma": np.c_[result.draws["hare_sd"], result.draws["lynx_sd"]]}
+    assert result.verdict.status == "verified"
+    assert max(cases.errors("lynx_hare", draws)) <= 0.1
