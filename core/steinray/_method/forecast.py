@@ -7,7 +7,7 @@ from steinray._method.verify import FIRST_JUDGEMENT
 from steinray._models.base import Description, Order
 from steinray._settings import Settings
 
-_USUAL_STEPS, _USUAL_ITERATIONS, _USUAL_TRANSITIONS = 14, 6, 28
+_USUAL_STEPS, _USUAL_ITERATIONS, _USUAL_TRANSITIONS = 14, 3, 24
 
 
 def work_left(state: State, settings: Settings, description: Description) -> tuple[int, int]:
@@ -21,7 +21,7 @@ def work_left(state: State, settings: Settings, description: Description) -> tup
         wanted = len(chains.best.window) * chains.best.shortfall(settings) if chains.best else FIRST_JUDGEMENT
         wanted = max(wanted, state.chains.epoch.judge_at)
         # A window that outgrows its cap begins again.
-        transitions = state.chains.epoch.tuning_left + (wanted if wanted <= chains.cap else chains.cap + wanted) - kept
+        transitions = (wanted if wanted <= chains.cap else chains.cap + wanted) - kept
         order = Order.VALUE if chains.cheap else Order.GRADIENT
         plan.append((math.ceil(transitions * chains.rounds_per_transition), n * cost[order]))
     else:

@@ -15,7 +15,7 @@ MOST_BROKEN = 0.01
 
 @dataclass(frozen=True)
 class Window:
-    """Consecutive states of all chains under one frozen kernel, and the model calls that they took."""
+    """Consecutive states of all chains under frozen proposals, and the model calls that they took."""
 
     x: tuple[Array, ...] = ()  # each (n, d)
     values: tuple[Array, ...] = ()

@@ -52,6 +52,7 @@ def iterate(
 ) -> tuple[Ensemble, Curvature | None]:
     """`curvature` is the particles' own, or None if these settings need none."""
     before, (n, d), scheme = ensemble.points.x, ensemble.points.x.shape, SCHEMES[settings.scheme]
+    energy = ensemble.points.energy
     repaired, metric, order = None, Metric(), Order.GRADIENT
     if curvature:
         repaired, mean = positive(rounds, curvature, ensemble.metric)
@@ -73,9 +74,11 @@ def iterate(
     after = ensemble.points.x
     change = np.maximum(abs(after.mean(0) - before.mean(0)), abs(after.std(0) - before.std(0)))
     drift = float(np.max(change / after.std(0)))
-    moving = bool(trial.accepted.mean() > 0.5)  # an ensemble that stands still because its steps fail has not converged
+    # Small moves are no sign of convergence while steps fail, or while U falls by more than its spread of √(d/2).
+    fall = np.mean(energy - ensemble.points.energy)
+    quiet = bool(trial.accepted.mean() > 0.5 and abs(fall) < np.sqrt(d / 2))
     # A mean or a sd of n exact draws would be off by about 1/√n.
-    stalled = moving and ensemble.drift is not None and 0.6 * ensemble.drift < drift < n**-0.5
-    calm = ensemble.calm + 1 if moving and drift < settings.tolerance else 0
+    stalled = quiet and ensemble.drift is not None and 0.6 * ensemble.drift < drift < n**-0.5
+    calm = ensemble.calm + 1 if quiet and drift < settings.tolerance else 0
     ensemble = replace(ensemble, calm=calm, drift=drift, stalled=stalled, at_wall=at_wall)
     return replace(ensemble, iterations=ensemble.iterations + 1), curvature

@@ -1,6 +1,6 @@
 """Verify: the particles become Markov chains, which run in epochs until a window of their draws passes.
 
-An epoch fits the proposals, tunes for a few transitions, then freezes everything and keeps a window.
+An epoch fits the proposals, freezes them, and keeps a window. Its first few transitions tune the mix of moves.
 """
 
 from dataclasses import dataclass, field, replace
@@ -23,6 +23,7 @@ FIRST_JUDGEMENT = 16
 _FIRST_CAP = 32
 _PRIOR_SDS = 6
 _NARROWLY = 1.4
+_BURN_IN = 4
 _CHEAP_TUNING, _HAMILTONIAN_TUNING = 4, 8
 _SHARES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 
@@ -132,35 +133,37 @@ def _next_epoch(rounds: Rounds, rng: np.random.Generator, chains: Chains, epoch:
     return _fit(rounds, rng, chains, epoch.window)
 
 
-def _tune(rounds: Rounds, rng: np.random.Generator, chains: Chains, epoch: Epoch) -> Chains:
-    epoch = replace(epoch, tuned=epoch.tuned + 1)
-    if epoch.steering is None:
-        points, chance = moves.hamiltonian(rounds, rng, chains.points, epoch.whitening, chains.step)
-        step = min(moves.TRAJECTORY, chains.step * float(np.exp(1.5 * (chance - 0.8))))
-        return replace(chains, points=points, step=step, epoch=epoch)
-    points, transition = moves.cheap(rounds, rng, chains.points, epoch.proposal, epoch.whitening, epoch.steering, 0.5)
+def _adapt_step(rounds: Rounds, rng: np.random.Generator, chains: Chains, epoch: Epoch) -> Chains:
+    points, chance = moves.hamiltonian(rounds, rng, chains.points, epoch.whitening, chains.step)
+    step = min(moves.TRAJECTORY, chains.step * float(np.exp(1.5 * (chance - 0.8))))
+    return replace(chains, points=points, step=step, epoch=replace(epoch, tuned=epoch.tuned + 1))
+
+
+def _learn_share(epoch: Epoch, transition: moves.Transition, displacement: Array) -> Epoch:
     kinds = 1.0 * np.array([transition.jumped, ~transition.jumped])
-    epoch = replace(
+    return replace(
         epoch,
-        moved=epoch.moved + kinds @ (points.x - chains.points.x) ** 2,
+        moved=epoch.moved + kinds @ displacement**2,
         proposed=epoch.proposed + kinds.sum(1),
         accepted=epoch.accepted + kinds @ transition.accepted,
-        window=replace(epoch.window, log_weights=np.r_[epoch.window.log_weights, transition.log_weights]),
+        tuned=epoch.tuned + 1,
     )
-    return replace(chains, points=points, epoch=epoch)
 
 
-def _keep(rounds: Rounds, rng: np.random.Generator, chains: Chains, epoch: Epoch) -> tuple[Points, Window]:
+def _keep(rounds: Rounds, rng: np.random.Generator, chains: Chains, epoch: Epoch) -> tuple[Points, Epoch]:
     before, window = rounds.spent.tally, epoch.window
     if epoch.steering is None:
         points, transition = moves.jump(rounds, rng, chains.points, epoch.proposal)
         points, _ = moves.hamiltonian(rounds, rng, points, epoch.whitening, chains.step)
     else:
+        share = 0.5 if epoch.tuning_left else epoch.share
         points, transition = moves.cheap(
-            rounds, rng, chains.points, epoch.proposal, epoch.whitening, epoch.steering, epoch.share
+            rounds, rng, chains.points, epoch.proposal, epoch.whitening, epoch.steering, share
         )
+        if epoch.tuning_left:  # any share keeps the posterior invariant, so these draws count too
+            epoch = _learn_share(epoch, transition, points.x - chains.points.x)
     after = rounds.spent.tally
-    return points, Window(
+    window = Window(
         (*window.x, points.x),
         (*window.values, points.values),
         window.calls + after.calls - before.calls,
@@ -168,6 +171,7 @@ def _keep(rounds: Rounds, rng: np.random.Generator, chains: Chains, epoch: Epoch
         window.not_finite + after.not_finite - before.not_finite,
         np.r_[window.log_weights, transition.log_weights],
     )
+    return points, replace(epoch, window=window)
 
 
 def _judge(settings: Settings, chains: Chains, epoch: Epoch) -> Chains:
@@ -175,6 +179,9 @@ def _judge(settings: Settings, chains: Chains, epoch: Epoch) -> Chains:
     epoch = replace(epoch, judge_at=length + max(8, length // 16 * 4))
     if judgement.faults(settings):
         closer = chains.best is None or judgement.shortfall(settings) <= chains.best.shortfall(settings)
+        if chains.best is None and chains.cheap:  # the first draws may still remember the particles
+            window = replace(epoch.window, x=epoch.window.x[_BURN_IN:], values=epoch.window.values[_BURN_IN:])
+            epoch = replace(epoch, window=window, judge_at=length)
         cap = chains.cap
         if length >= cap and length < 2 * chains.planned and judgement.shortfall(settings) < _NARROWLY:
             cap = epoch.judge_at  # a few more draws cost less than a new window
@@ -199,9 +206,8 @@ def step(rounds: Rounds, rng: np.random.Generator, settings: Settings, chains: C
     if len(epoch.window) >= chains.cap:
         return _next_epoch(rounds, rng, chains, epoch)
     chains = replace(chains, transitions=chains.transitions + 1)
-    if epoch.tuning_left:
-        return _tune(rounds, rng, chains, epoch)
-    points, window = _keep(rounds, rng, chains, epoch)
-    epoch = replace(epoch, window=window)
+    if epoch.tuning_left and not chains.cheap:
+        return _adapt_step(rounds, rng, chains, epoch)
+    points, epoch = _keep(rounds, rng, chains, epoch)
     chains = replace(chains, points=points, epoch=epoch)
-    return _judge(settings, chains, epoch) if len(window) >= min(epoch.judge_at, chains.cap) else chains
+    return _judge(settings, chains, epoch) if len(epoch.window) >= min(epoch.judge_at, chains.cap) else chains
