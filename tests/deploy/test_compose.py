@@ -184,6 +184,12 @@ def test_the_env_file_is_private_and_keeps_what_it_holds(tmp_path):
     assert write_env(tmp_path) == first
 
 
+def test_make_up_writes_the_env_file_and_then_starts_compose(tmp_path):
+    (tmp_path / "deploy").symlink_to(ROOT / "deploy")
+    make = ["make", "-s", "-f", ROOT / "Makefile", "up", f"PYTHON={sys.executable}", "COMPOSE=test -s .env && echo"]
+    assert "up --build --detach --wait" in subprocess.check_output(make, cwd=tmp_path, text=True).splitlines()
+
+
 def test_only_the_api_is_published_and_workers_do_not_get_its_token():
     assert [interpolate(port, {}) for each in SERVICES.values() for port in each.get("ports", [])] == [
         "127.0.0.1:8000:8000"
