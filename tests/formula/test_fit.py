@@ -120,10 +120,20 @@ def test_the_density_is_scipys_and_the_gradient_is_exact(noise, law):
     np.testing.assert_allclose(points.gradient, slopes, rtol=1e-5, atol=1e-6)
 
 
-def test_the_left_side_may_transform_a_column():
-    logged = "x,y\n" + "".join(f"{x},{np.log(y)}\n" for x, y in zip(X, Y, strict=True))
-    models, z = [load(formula="log(y) ~ a + b * x"), load(data=logged)], np.full((1, 3), 0.1)
+@pytest.mark.parametrize(
+    ("formula", "data"),
+    [
+        ("log(y) ~ a + b * x", "x,y\n" + "".join(f"{x},{np.exp(y)}\n" for x, y in zip(X, Y, strict=True))),
+        ("y ~ a + b * sigma", TABLE.replace("x,", "sigma,")),
+        ("sigma ~ a + b * x", TABLE.replace(",y,", ",sigma,")),
+        ("y ~ a + b * pi", TABLE.replace("x,", "pi,")),
+    ],
+    ids=["a transformed left side", "sigma on the right", "sigma on the left", "a column called pi"],
+)
+def test_another_spelling_is_the_same_model(formula, data):
+    models, z = [load(), load(formula=formula, data=data)], np.full((1, 3), 0.1)
     first, second = (model._target().evaluate(z, Order.VALUE, None, CallLog())[0].energy for model in models)
+    assert np.isfinite(first)
     assert first == pytest.approx(second)
 
 

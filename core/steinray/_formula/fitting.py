@@ -141,7 +141,7 @@ def build(
     with blaming("model.prior"):
         prior = NamedPrior(priors)
     names = formula.prediction.names
-    free = [name for name in prior.laws if name in names]
+    free = [name for name in prior.laws if name in names and name not in columns]  # a column may be called sigma
     if not free:
         raise refusal("model.formula", "It has no free parameter right of ~. Write one, as in y ~ a * x.")
     fixed = {name: value for name, value in (prior.fixed | known).items() if name in names}
