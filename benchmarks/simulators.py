@@ -13,24 +13,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.integrate import solve_ivp
 
 import steinray as sr
 from benchmarks import cases
 
 
 def influenza() -> Any:
-    d = cases.data("influenza")
-
-    def forward(p: Any) -> Any:
-        def rates(_: float, y: Any) -> list[float]:
-            infections, recoveries = p["beta"] * y[0] * y[1] / 763, p["gamma"] * y[1]
-            return [-infections, infections - recoveries, recoveries]
-
-        return solve_ivp(rates, (0, d["day"][-1]), [762, 1, 0], t_eval=d["day"]).y[1]
-
+    forward, counts = cases.influenza_normal()._forward, cases.data("influenza")["in_bed"]
     prior = {"beta": "lognormal(0, 1)", "gamma": f"lognormal({np.log(0.5)}, 1)", "dispersion": "exponential(0.2)"}
-    return sr.InverseProblem(forward, d["in_bed"], prior, sr.noise.NegativeBinomial("dispersion"))
+    return sr.InverseProblem(forward, counts, prior, sr.noise.NegativeBinomial("dispersion"))
 
 
 @functools.cache

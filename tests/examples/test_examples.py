@@ -1,6 +1,5 @@
 """The examples and the manual's pages on models, run as a user would run them."""
 
-import contextlib
 import json
 import re
 import shutil
@@ -8,11 +7,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import httpx
 import matplotlib.pyplot as plt
 import pytest
 
-from harness import free_port, until
+from models.probing import serving
 from steinray._wire import JobRequest
 
 pytestmark = pytest.mark.timeout(900)
@@ -33,20 +31,8 @@ def run(example, folder, *arguments):
 
 @pytest.fixture(scope="module")
 def beam():
-    port = free_port()
-    url = f"http://127.0.0.1:{port}"
-
-    def answers():
-        assert server.poll() is None
-        with contextlib.suppress(httpx.TransportError):
-            return httpx.get(f"{url}/Info", trust_env=False).is_success
-
-    with subprocess.Popen([sys.executable, ROOT / "examples/umbridge_server.py", str(port)]) as server:
-        try:
-            until(answers)
-            yield url
-        finally:
-            server.kill()
+    with serving(ROOT / "examples/umbridge_server.py") as url:
+        yield url
 
 
 def test_the_demo_is_accurate_and_draws_its_picture(tmp_path):

@@ -1,12 +1,16 @@
 """Asking a model for U and its derivatives, as the method does, and watching the processes that it starts."""
 
 import contextlib
+import subprocess
+import sys
 from collections import namedtuple
 from pathlib import Path
 
+import httpx
 import numpy as np
 import psutil
 
+from harness import free_port, until
 from steinray._models.base import Order
 from steinray._models.calls import CallLog
 
@@ -49,3 +53,22 @@ def living(pids):
             return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
 
     return [pid for pid in pids if alive(pid)]
+
+
+@contextlib.contextmanager
+def serving(script):
+    """Runs a UM-Bridge server's script, which takes its port, and gives its URL."""
+    port = free_port()
+    url = f"http://127.0.0.1:{port}"
+
+    def answers():
+        assert server.poll() is None
+        with contextlib.suppress(httpx.TransportError):
+            return httpx.get(f"{url}/Info", trust_env=False).is_success
+
+    with subprocess.Popen([sys.executable, script, str(port)]) as server:
+        try:
+            until(answers)
+            yield url
+        finally:
+            server.kill()
