@@ -22,6 +22,11 @@ from tests.harness import BANANA, QUICK, TOKEN, Service, survivors, until
 _TALKATIVE = {"particles": 512, "max_iterations": 400, "tolerance": 0, "verify": False}
 
 
+def actors_of(service: Service) -> int:
+    """Counted as processes, not by the service's own books."""
+    return sum(process.name().startswith("ray::Worker") for process in survivors(service.descendants()))
+
+
 @dataclass(frozen=True)
 class Footprint:
     service_bytes: int
@@ -32,7 +37,6 @@ class Footprint:
 
     @classmethod
     def of(cls, service: Service) -> "Footprint":
-        """Actors are counted as processes, not by the service's own books."""
         until(lambda: (cluster := service.http.get("/v1/cluster").json())["free_cpus"] == cluster["cpus"])
         time.sleep(2)  # Ray frees an actor's CPU before its process has gone
         process, others = psutil.Process(service.process.pid), survivors(service.descendants())
@@ -41,7 +45,7 @@ class Footprint:
             ray_bytes=sum(other.memory_info().rss for other in others if not other.name().startswith("ray::")),
             threads=process.num_threads(),
             files=process.num_fds(),
-            actors=sum(other.name().startswith("ray::Worker") for other in others),
+            actors=actors_of(service),
         )
 
 

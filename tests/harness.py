@@ -23,6 +23,9 @@ QUICK = {"particles": 16, "max_iterations": 2, "verify": False}
 ROOT = Path(__file__).parent.parent
 STEINRAY = [sys.executable, "-m", "steinray_cli"]
 
+# Ray gives its actors a low priority, so beside other tests they would starve.
+os.environ.setdefault("RAY_worker_niceness", "0")
+
 needs_cases = pytest.mark.skipif(not cases.FOLDER.is_dir(), reason="the reference data are absent: set STEINRAY_CASES")
 
 

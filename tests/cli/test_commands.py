@@ -1,0 +1,177 @@
+"""The `steinray` command: what it prints, and its exit codes."""
+
+import json
+import signal
+import subprocess
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+
+import steinray as sr
+from harness import BANANA, QUICK, STEINRAY, TOKEN, Gate, end_all, free_port, survivors, until
+from steinray_cli._main import main
+
+MODEL = """
+import steinray as sr
+from centre_of_test import CENTRE
+
+def logp(x):
+    return -0.5 * ((x - CENTRE) ** 2).sum(1)
+
+print("the model is loading")
+model = sr.LogDensity(logp, 2, vectorized=True)
+
+def broken():
+    return sr.LogDensity(lambda x: {}["pressure"], 2)
+"""
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """The working directory. It holds a model that imports the file beside it."""
+    (tmp_path / "my models").mkdir()
+    (tmp_path / "my models/model.py").write_text(MODEL)
+    (tmp_path / "my models/centre_of_test.py").write_text("CENTRE = 5")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("STEINRAY_TOKEN", TOKEN)
+    return tmp_path
+
+
+@pytest.fixture
+def command(capsys, folder):
+    """Runs a command in this process, which is quicker. Gives its exit code, output and errors."""
+
+    def run(*arguments):
+        return main(arguments), *capsys.readouterr()
+
+    return run
+
+
+def process(*arguments):
+    return subprocess.run([*STEINRAY, *arguments], capture_output=True, text=True, timeout=250)
+
+
+def interrupted(arguments, ready):
+    """Ctrl-C, once `ready()`. Gives what the command said, and checks that it left no process."""
+    with subprocess.Popen([*STEINRAY, *arguments], stderr=subprocess.PIPE, text=True) as running:
+        processes = [psutil.Process(running.pid)]
+        try:
+            ready()
+            processes += processes[0].children(recursive=True)
+            running.send_signal(signal.SIGINT)
+            errors = running.communicate(timeout=100)[1]
+            until(lambda: not survivors(processes), 60)
+        finally:
+            end_all(processes)
+    assert running.returncode == 130
+    assert "Traceback" not in errors
+    return errors
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_run_prints_nothing_but_the_result_and_saves_it(request, folder, remote):
+    where = ["--url", request.getfixturevalue("service").url] if remote else []
+    run = process("run", "my models/model.py", "--seed", "4", "--workers", "1", "--out", "fit.nc", "--json", *where)
+    assert run.returncode == 0, run.stderr
+    printed, saved = json.loads(run.stdout), sr.load(folder / "fit.nc")
+    assert (printed["verdict"]["status"], saved.settings["seed"]) == ("verified", 4)
+    np.testing.assert_array_equal(printed["draws"]["x"], saved.draws["x"])
+    np.testing.assert_allclose(saved.draws["x"].mean(0), 5, atol=0.15)
+    assert "verify" in run.stderr
+
+
+@pytest.mark.parametrize(
+    ("argument", "words", "remote"),
+    [
+        ("my models/model.py:broken", ("KeyError: 'pressure'", 'model.py", line 12'), False),
+        ("my models/model.py:broken", ("KeyError: 'pressure'", 'model.py", line 12'), True),
+        ("typo.py", ("SyntaxError", "line 2", "model = (1 +"), True),
+    ],
+)
+def test_a_fault_in_the_model_exits_with_1_and_the_users_traceback(request, folder, argument, words, remote):
+    (folder / "typo.py").write_text("import steinray\nmodel = (1 +\n")
+    where = ["--url", request.getfixturevalue("service").url] if remote else []
+    run = process("run", argument, "--workers", "1", *where)
+    assert (run.returncode, run.stdout) == (1, "")
+    assert all(word in run.stderr for word in words), run.stderr
+    assert "/steinray/_" not in run.stderr
+
+
+def test_an_unverified_result_exits_with_3_and_an_unchecked_one_with_0(service, command, folder):
+    short, unchecked = (service.client.submit(BANANA, workers=1, **s) for s in ({"max_rounds": 25}, QUICK))
+    code, out, _ = command("watch", short.id, "--url", service.url)
+    assert code == 3
+    assert all(word in out for word in ("x[1]", "unverified", "max_rounds"))
+    draws = unchecked.result().draws["x"]
+    assert command("result", unchecked.id, "--url", service.url, "--out", "draws.csv")[0] == 0
+    np.testing.assert_allclose(pd.read_csv(folder / "draws.csv")[["x[0]", "x[1]"]], draws)
+    printed = command("result", unchecked.id, "--url", service.url, "--json")[1]
+    assert json.loads(printed) == service.http.get(f"/v1/jobs/{unchecked.id}/result").json()
+
+
+def test_jobs_cancel_resume_and_result(service, command, folder, monkeypatch):
+    monkeypatch.setenv("STEINRAY_URL", service.url)
+    gate = Gate(folder)
+    job = service.client.submit(gate.model, workers=1)
+    gate.hold_in(job, "transport")
+    assert command("jobs")[1].splitlines()[1].split()[:3] == [job.id, "running", "transport"]
+    assert json.loads(command("jobs", "--json")[1])["jobs"][0]["id"] == job.id
+    assert command("result", job.id) == (
+        1,
+        "",
+        f"steinray: job {job.id} is still running. `steinray watch {job.id}` waits for it.\n",
+    )
+    assert command("resume", job.id)[0] == 1
+    assert command("cancel", job.id)[:2] == (0, f"{job.id} cancelled\n")
+    assert command("watch", job.id)[0] == 1
+    gate.open()
+    assert command("resume", job.id)[0] == command("watch", job.id)[0] == 0
+    assert command("watch", "../jobs")[0] == command("cancel", "nothing")[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["run", "absent.py"], "There is no file absent.py"),
+        (["run", "my models/model.py", "--partciles", "9"], "Did you mean '--particles'"),
+        (["run", "my models/model.py", "--particles", "many"], "particles: Input should be a valid integer"),
+        (["run", "my models/model.py", "--out", "absent/fit.nc"], "cannot write absent/fit.nc"),
+        (["run", "my models/model.py", "--init", "absent.nc"], "There is no file absent.nc"),
+        (["run", "my models/model.py", "--init", "my models/model.py"], "is not a steinray result file"),
+        (["jobs", "--url", "localhost"], "url must look like"),
+    ],
+)
+def test_bad_input_exits_with_2_before_anything_runs(command, arguments, words):
+    code, out, errors = command(*arguments)
+    assert (code, out) == (2, "")
+    assert words in errors
+
+
+def test_no_service_or_a_wrong_token_exits_with_1(service, command, monkeypatch):
+    code, _, errors = command("jobs", "--url", f"http://127.0.0.1:{free_port()}")
+    assert (code, "Is `steinray serve` running" in errors) == (1, True)
+    monkeypatch.setenv("STEINRAY_TOKEN", "wrong")
+    code, _, errors = command("jobs", "--url", service.url)
+    assert (code, "token is missing or wrong" in errors) == (1, True)
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_ctrl_c_stops_an_embedded_ray_but_not_a_job_on_the_service(request, folder, remote):
+    (folder / "slow.py").write_text(
+        "import pathlib, time, steinray as sr\n"
+        f"model = sr.LogDensity(lambda x: pathlib.Path({str(folder / 'called')!r}).touch() or time.sleep(300), 1)"
+    )
+    service = request.getfixturevalue("service") if remote else None
+    arguments = ["run", "slow.py", "--workers", "1", *(["--url", service.url] if remote else [])]
+    errors = interrupted(arguments, lambda: until((folder / "called").exists))
+    if remote:
+        job = service.client.jobs()[0]
+        assert (job.state, job.cancel().state) == ("running", "cancelled")
+        assert f"steinray watch {job.id}" in errors
+
+
+def test_ctrl_c_during_the_imports_is_quiet(folder):
+    (folder / "numpy.py").write_text("import time\nopen('importing', 'w').close()\ntime.sleep(300)")
+    assert interrupted(["jobs"], lambda: until((folder / "importing").exists)) == ""

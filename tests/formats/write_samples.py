@@ -1,0 +1,92 @@
+"""Writes a small data directory in today's formats: `python tests/formats/write_samples.py`.
+
+Run it when a format gets a new version. The folder is named by the versions, and a released one is never rewritten.
+"""
+
+import json
+import shutil
+from contextlib import closing, suppress
+from pathlib import Path
+
+from steinray import _result_file
+from steinray._errors import ModelError
+from steinray._method import checkpoint
+from steinray._method.outcome import result_of
+from steinray._method.run import Run
+from steinray._pool import LocalWorkers
+from steinray._result_text import as_json
+from steinray_service import _database
+from steinray_service._admission import _digest, parse
+from steinray_service._folder import Folder
+from steinray_service._problems import problem_of
+from steinray_service._store import Store, Submission
+
+# Its posterior is normal, with means 1, 2 and 3 and sd 1/√2. Some first calls fail, so failures are stored too.
+SOURCE = """
+import numpy as np, steinray as sr
+from scipy import stats
+
+def forward(p):
+    if p["b"][0] < -1.8:
+        raise RuntimeError("far out in the tail")
+    return np.append(p["a"], p["b"])
+
+prior = {"a": stats.norm(0, 1), "b": stats.norm(np.zeros(2), 1)}
+model = sr.InverseProblem(forward, [2, 4, 6], prior, 1, jacobian=lambda p: np.eye(3))
+"""
+SETTINGS = {"seed": 0, "particles": 32, "min_ess": 200, "workers": 1, "tolerance": 0, "max_iterations": 3}
+JOBS = {  # each job's state, and how far it has run
+    "succeeded": ("succeeded", lambda run: run.finished),
+    "start": ("running", lambda run: run.state.iteration > 0),
+    "transport": ("running", lambda run: run.state.stage == "transport" and run.state.iteration > 0),
+    "verify": ("running", lambda run: run.state.stage == "verify" and run.state.iteration > 3),
+    "finished": ("running", lambda run: run.finished),
+    "cancelled": ("cancelled", lambda run: run.state.stage == "transport"),
+    "failed": ("failed", lambda run: True),
+    "queued": ("queued", None),
+}
+
+
+def write_job(store, folder, name):
+    state, far_enough = JOBS[name]
+    body = json.dumps({"model": {"kind": "python", "source": SOURCE}, **SETTINGS}).encode()
+    request = parse(body)
+    job = store.add(Submission(body, _digest(request), request.model.label(), request.record(), name)).id
+    if state == "queued":
+        return job
+    store.move(job, ["queued"], "running")
+    run = Run(LocalWorkers(request.model.load(), request), request, memory=2**32)
+    while not far_enough(run):
+        assert not run.finished, f"the run ended before it reached {name}"
+        run.step()
+        store.report(job, run.progress(), {}, run.description.layout, run.state.latest)
+    if state == "succeeded":
+        result = result_of(run.state, request, run.description)
+        result.save(folder.result(job))
+        (folder.path.parent / "result.json").write_bytes(as_json(result))
+        store.move(job, ["running"], state, verdict=result.verdict)
+    elif state == "failed":
+        error = ModelError("It broke.", parameters={"a": 1.0}, traceback="Traceback: here")
+        store.move(job, ["running"], state, error=problem_of(error))
+    else:
+        folder.checkpoint(job).write_bytes(checkpoint.dumps(run.state))
+        if state == "cancelled":
+            store.move(job, ["running"], state)
+    return job
+
+
+def main():
+    name = f"store{_database.VERSION}-checkpoint{checkpoint.FORMAT}-result{_result_file.FORMAT}"
+    sample = Path(__file__).parent / "samples" / name
+    with suppress(FileNotFoundError):
+        shutil.rmtree(sample)
+    with closing(Folder(sample / "data")) as folder, closing(_database.Database(folder.database)) as database:
+        store = Store(database, lambda job: None)
+        jobs = {name: store.get(write_job(store, folder, name)).model_dump(mode="json") for name in JOBS}
+    (sample / "data/lock").unlink()
+    (sample / "jobs.json").write_text(json.dumps(jobs, indent=1) + "\n")
+    print(f"Wrote {sample}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,151 @@
+"""A real Ray cluster on loopback: a head with no CPUs, and worker nodes that come and go."""
+
+import os
+import signal
+import subprocess
+
+import numpy as np
+import pytest
+from ray.cluster_utils import Cluster
+
+import steinray as sr
+from harness import BANANA, QUICK, STEINRAY, Gate, Service, free_port, same_draws, until
+from steinray_client import ServiceError
+from steinray_workers._connection import loopback_only
+from steinray_workers._scratch import scratch_folder
+
+# A dead node is noticed in seconds, and a busy machine is not taken for one.
+NOTICE = {"health_check_initial_delay_ms": 0, "health_check_period_ms": 500, "health_check_timeout_ms": 10000}
+
+
+class Nodes:
+    def __init__(self, folder):
+        self._cluster, self._workers, self._folder = Cluster(), {}, folder
+        self.head = self._start(num_cpus=0, include_dashboard=False, _system_config=NOTICE)
+        self.address = self._cluster.address
+
+    def _start(self, **options):
+        local = {"node_ip_address": "127.0.0.1", "resources": {"TPU": 0}, "temp_dir": str(self._folder)}
+        return self._cluster.add_node(**local, **options)
+
+    def add(self, **options):
+        node = self._start(**options)
+        self._workers[node.node_id[:8]] = node
+        return node.node_id[:8]
+
+    def kill(self, name):
+        self._cluster.remove_node(self._workers.pop(name), allow_graceful=False)
+
+    def close(self):
+        for name in list(self._workers):
+            self.kill(name)
+        self._cluster.remove_node(self.head, allow_graceful=False)
+
+
+@pytest.fixture(scope="module")
+def nodes():
+    with scratch_folder() as folder, loopback_only(), pytest.MonkeyPatch.context() as patch:
+        patch.setenv("RAY_TMPDIR", str(folder))  # where Ray notes the cluster for address="auto"
+        (folder / "ray").mkdir()
+        started = Nodes(folder)
+        try:
+            yield started
+        finally:
+            started.close()
+
+
+@pytest.fixture(scope="module")
+def head(nodes, tmp_path_factory):
+    with Service(tmp_path_factory.mktemp("head"), "--ray-address", nodes.address) as service:
+        yield service
+
+
+def has_cpus(service, count):
+    until(lambda: service.http.get("/v1/cluster").json()["cpus"] == count)
+
+
+def test_actors_join_as_nodes_arrive_and_a_node_killed_in_each_stage_changes_no_draw(nodes, head, tmp_path):
+    # In 30 dimensions the curvature is large enough to lie in its node's object store, and to be lost with it.
+    gate, settings = Gate(tmp_path, dimension=30), {"seed": 0, "workers": 2, "tolerance": 0, "max_iterations": 4}
+    job = head.client.submit(gate.model, **settings)
+    until(lambda: "the cluster has none" in job.info()["waiting"])
+    assert job.state == "queued"
+    names = [nodes.add()]
+    gate.wait_for_call()
+    for stage in ("start", "transport", "verify"):
+        names.append(nodes.add())
+        until(lambda: f"job {job.id}: an actor is ready on node {names[-1]}" in head.log.read_text())
+        assert len(head.http.get("/v1/cluster").json()["nodes"]) >= 3
+        gate.hold_in(job, stage)
+        nodes.kill(names.pop(0))
+    gate.open()
+    result = job.result()
+    gate.assert_accurate(result)
+    assert result.stats.failed_calls == 0
+    assert len({node for _, node in gate.callers()}) >= 3
+    assert head.metric("steinray_lost_actors_total") == 3
+    same_draws(result, head.client.submit(gate.model, **settings).result())
+    nodes.kill(names.pop())
+
+
+def test_gpus_are_reserved_and_by_default_a_job_spreads_over_new_nodes(nodes, head, tmp_path):
+    def on_gpu():
+        assert os.environ["CUDA_VISIBLE_DEVICES"] == "0"
+        return sr.examples.double_banana()
+
+    plain = nodes.add()
+    has_cpus(head, 1)
+    with pytest.raises(ServiceError, match="No node can hold an actor of 1 CPUs and 1 GPUs"):
+        head.client.submit(on_gpu, gpus_per_worker=1)
+    spreading = head.client.submit(Gate(tmp_path).model)
+    until(lambda: head.metric("steinray_actors") == 1)
+    large = nodes.add(num_gpus=1)
+    until(lambda: head.metric("steinray_actors") == 2)
+    spreading.cancel()
+    result = head.client.submit(on_gpu, gpus_per_worker=1, **QUICK).result()
+    assert result.settings["workers"] == head.http.get("/v1/cluster").json()["gpus"] == 1
+    nodes.kill(plain)
+    nodes.kill(large)
+
+
+def test_a_pool_joins_by_address(nodes, head, tmp_path):
+    name = nodes.add()
+    script = f"""
+import numpy as np, steinray as sr
+from steinray_workers import RayPool
+with RayPool(address={nodes.address!r}) as pool:
+    np.save("x.npy", sr.sample(sr.examples.double_banana(), pool=pool, seed=0, **{QUICK}).particles["x"])
+"""
+    subprocess.run([STEINRAY[0], "-c", script], cwd=tmp_path, check=True, timeout=200)
+    here = sr.sample(sr.examples.double_banana(), seed=0, progress=False, **QUICK)
+    np.testing.assert_allclose(np.load(tmp_path / "x.npy"), here.particles["x"], atol=1e-9)
+    nodes.kill(name)
+
+
+def test_a_frozen_head_fails_the_health_check_and_no_job_and_so_does_a_dead_one(nodes, head):
+    nodes.add()
+    gcs = nodes.head.all_processes["gcs_server"][0].process
+    gcs.send_signal(signal.SIGSTOP)
+    try:
+        response = head.http.get("/healthz")
+        assert (response.status_code, response.json()["code"]) == (503, "cluster_error")
+        job = head.client.submit(BANANA, **QUICK)
+        until(lambda: "Ray's head" in job.info()["waiting"])
+    finally:
+        gcs.send_signal(signal.SIGCONT)
+    until(lambda: head.http.get("/healthz").is_success)
+    assert job.result().draws["x"].shape == (16, 2)
+
+    gcs.kill()
+    assert head.http.get("/healthz").status_code == head.http.get("/v1/cluster").status_code == 503
+    assert job.result().draws["x"].shape == (16, 2)
+    assert head.stop() in (0, 1)  # it does not hang
+
+
+@pytest.mark.parametrize("address", ["ray://127.0.0.1:10001", "closed"])
+def test_an_address_that_cannot_be_joined_is_an_error_and_not_a_wait(tmp_path, address):
+    address = address.replace("closed", f"127.0.0.1:{free_port()}")
+    command = [*STEINRAY, "serve", "--port", "0", "--data-dir", str(tmp_path), "--ray-address", address]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert run.returncode == 1
+    assert address in run.stderr.splitlines()[-1]
