@@ -2,14 +2,16 @@
 
 import importlib.util
 import io
+import linecache
 import pickle
 import site
 import sys
 import sysconfig
 import threading
+from collections.abc import Callable
 from importlib.machinery import NamespaceLoader
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -51,9 +53,22 @@ def _local_modules() -> list[ModuleType]:
     return local
 
 
+def _located(make: Callable[..., CodeType], arguments: tuple[Any, ...], file: str, lines: dict[int, str]) -> CodeType:
+    """The code, with its file's name. Its lines are kept for tracebacks, since the file may be on another machine."""
+    entry = linecache.cache.get(file, ())
+    known = dict(enumerate(entry[2], 1)) if len(entry) == 4 else {}
+    known |= {number: line for number, line in lines.items() if line}
+    linecache.cache[file] = (0, None, [known.get(i, "\n") for i in range(1, max(known, default=0) + 1)], file)
+    return make(*arguments).replace(co_filename=file)
+
+
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, value: Any) -> Any:
-        """cloudpickle fills a module before it makes it, which never ends when two modules import each other."""
+        if type(value) is CodeType:  # cloudpickle drops the file's name, and so the user's traceback
+            numbers = sorted({number for _, _, number in value.co_lines() if number})
+            lines = {number: linecache.getline(value.co_filename, number) for number in numbers}
+            return _located, (*self.dispatch_table[CodeType](value), value.co_filename, lines)
+        # cloudpickle fills a module before it makes it, which never ends when two modules import each other.
         if type(value) is ModuleType and value.__name__ in cloudpickle.list_registry_pickle_by_value():
             contents = {name: item for name, item in vars(value).items() if name not in _IMPORT_SYSTEM}
             return ModuleType, (value.__name__,), contents

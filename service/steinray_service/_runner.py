@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from steinray import _result_file
-from steinray._errors import ClusterError, InputError, SteinrayError
+from steinray._errors import ClusterError, InputError, ModelError, SteinrayError
 from steinray._files import write_whole
 from steinray._method import checkpoint
 from steinray._method.outcome import result_of
@@ -68,7 +68,7 @@ class _Pace:
 
 
 def _position(progress: Progress) -> tuple[int, int]:
-    return progress.rounds, _STAGES.index(progress.stage)
+    return _STAGES.index(progress.stage), progress.rounds
 
 
 class Runner(threading.Thread):
@@ -137,7 +137,8 @@ class Runner(threading.Thread):
         result, folder = result_of(run.state, request, run.description), self._context.folder
         result.settings["workers"] = split
         _result_file.write(result, folder.result(self.job))
-        if self._store.move(self.job, ["running"], "succeeded", verdict=result.verdict, progress=run.progress())[1]:
+        outcome = {"verdict": result.verdict, "progress": run.progress(), "settings": result.settings}
+        if self._store.move(self.job, ["running"], "succeeded", **outcome)[1]:
             folder.checkpoint(self.job).unlink(missing_ok=True)
             self._context.metrics.verdicts.labels(result.verdict.status).inc()
             self._log.info("succeeded: %s after %d rounds", result.verdict.status, result.stats.rounds)
@@ -156,9 +157,9 @@ class Runner(threading.Thread):
         with contextlib.suppress(ClusterError):  # a slow head is no reason to fail a job that has its actors
             nodes, needs = live_nodes(timeout=2), needs_of(request)
             self._wanted = self._context.capacity.workers(request, nodes)
-            room = "to be free" if needs.room(nodes) else "on a node: the cluster has none with that much"
+            room = "" if needs.room(nodes) else " No node of the cluster has that much."
             if not self.actors:
-                self.waiting = f"Waiting for {needs} {room}."
+                self.waiting = f"Waiting for its first actor, which needs {needs}.{room}"
         self._wanted = self._wanted or request.workers or 1
         return self._wanted
 
@@ -188,9 +189,13 @@ class Runner(threading.Thread):
             before = run.state
             try:
                 run.step()
-            except (_Stopped, SteinrayError):
+            except (_Stopped, SteinrayError) as error:
                 with contextlib.suppress(OSError):
-                    self._checkpoint(before)
+                    if isinstance(error, ModelError) and before.stage == "start":
+                        # It holds the broken model's values, so a resume would fail even once the cause has gone.
+                        self._context.folder.checkpoint(self.job).unlink(missing_ok=True)
+                    else:
+                        self._checkpoint(before)
                 raise
             new_stage = run.state.stage != before.stage
             if new_stage or run.finished or self._checkpoints.due:

@@ -68,7 +68,7 @@ def test_actors_join_as_nodes_arrive_and_a_node_killed_in_each_stage_changes_no_
     # In 30 dimensions the curvature is large enough to lie in its node's object store, and to be lost with it.
     gate, settings = Gate(tmp_path, dimension=30), {"seed": 0, "workers": 2, "tolerance": 0, "max_iterations": 4}
     job = head.client.submit(gate.model, **settings)
-    until(lambda: "the cluster has none" in job.info()["waiting"])
+    until(lambda: "No node of the cluster" in job.info()["waiting"])
     assert job.state == "queued"
     names = [nodes.add()]
     gate.wait_for_call()
@@ -95,7 +95,7 @@ def test_gpus_are_reserved_and_by_default_a_job_spreads_over_new_nodes(nodes, he
 
     plain = nodes.add()
     has_cpus(head, 1)
-    with pytest.raises(ServiceError, match="No node can hold an actor of 1 CPUs and 1 GPUs"):
+    with pytest.raises(ServiceError, match="No node can hold an actor of 1 CPU and 1 GPU"):
         head.client.submit(on_gpu, gpus_per_worker=1)
     spreading = head.client.submit(Gate(tmp_path).model)
     until(lambda: head.metric("steinray_actors") == 1)

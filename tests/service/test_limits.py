@@ -68,7 +68,7 @@ def test_the_limit_is_64_mib_with_or_without_a_declared_length(guarded):
     [
         ({"particles": 10**7}, "invalid_input", "particles", "GB of memory"),
         ({"workers": 2}, "cannot_be_placed", "workers", "has room for 1"),
-        ({"cpus_per_worker": 2}, "cannot_be_placed", "cpus_per_worker", "The largest have 1 CPUs"),
+        ({"cpus_per_worker": 2}, "cannot_be_placed", "cpus_per_worker", "The largest has 1 CPU."),
         ({"gpus_per_worker": 1}, "cannot_be_placed", "gpus_per_worker", "An embedded Ray has no GPUs"),
     ],
 )

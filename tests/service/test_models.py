@@ -1,6 +1,7 @@
 """Each kind of model reaches the workers, and each mistake in one comes back with its cause."""
 
 import importlib
+import linecache
 import sys
 import threading
 
@@ -63,6 +64,16 @@ def test_local_modules_travel_by_value_even_when_they_import_each_other(service,
     finally:
         for name in ("my_lab.physics", "my_lab.units", "my_lab"):
             del sys.modules[name]
+
+
+def test_a_traceback_shows_the_lines_of_a_notebook_cell_which_no_worker_can_read(service, monkeypatch):
+    cell, names = "def logp(x):\n    def inner():\n        return {}['depth']\n    return inner()\n", {}
+    monkeypatch.setitem(linecache.cache, "<cell 7>", (0, None, cell.splitlines(keepends=True), "<cell 7>"))
+    exec(compile(cell, "<cell 7>", "exec"), names)
+    with pytest.raises(sr.ModelError) as caught:
+        particles(service, sr.LogDensity(names["logp"], 1))
+    assert '"<cell 7>", line 4, in logp\n    return inner()' in caught.value.traceback
+    assert '"<cell 7>", line 3, in inner\n    return {}[' in caught.value.traceback
 
 
 def test_a_jax_model_keeps_its_float64_data(service):

@@ -34,7 +34,7 @@ def test_two_jobs_share_the_cpus_and_a_third_waits_its_turn(shared, tmp_path):
 def test_a_job_that_waits_for_cpus_says_so_and_is_not_overtaken(shared, tmp_path):
     first = shared.client.submit(Gate(tmp_path).model)
     wide, narrow = (shared.client.submit(BANANA, cpus_per_worker=cpus, **QUICK) for cpus in (2, 1))
-    until(lambda: wide.info()["waiting"] == "Waiting for 2 CPUs to be free.")
+    until(lambda: wide.info()["waiting"] == "Waiting for its first actor, which needs 2 CPUs.")
     assert (wide.state, narrow.state) == ("queued", "queued")
     first.cancel()
     narrow.result()

@@ -20,6 +20,10 @@ class Node:
     memory: int
 
 
+def _count(amount: float, unit: str) -> str:
+    return f"{amount:g} {unit}{'' if amount == 1 else 's'}"
+
+
 @dataclass(frozen=True)
 class Needs:
     """What one actor reserves."""
@@ -28,7 +32,7 @@ class Needs:
     gpus: float
 
     def __str__(self) -> str:
-        return f"{self.cpus:g} CPUs" + (f" and {self.gpus:g} GPUs" if self.gpus else "")
+        return _count(self.cpus, "CPU") + (f" and {_count(self.gpus, 'GPU')}" if self.gpus else "")
 
     def room_on(self, node: Node) -> int:
         by_gpus = node.gpus / self.gpus if self.gpus else float("inf")
@@ -92,7 +96,7 @@ def obstacle(nodes: list[Node], needs: Needs, workers: int | None, *, embedded: 
         hint = (
             " An embedded Ray has no GPUs: start Ray yourself, and give its address." if embedded and needs.gpus else ""
         )
-        message = f"No node can hold an actor of {needs}. The largest have {cpus:g} CPUs and {gpus:g} GPUs.{hint}"
+        message = f"No node can hold an actor of {needs}. The largest has {Needs(cpus, gpus)}.{hint}"
         return "cpus_per_worker" if needs.cpus > cpus else "gpus_per_worker", message
     if embedded and workers and workers > room:
         return "workers", f"{workers} actors of {needs} each do not fit. This machine's Ray has room for {room}."
