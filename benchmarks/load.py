@@ -16,10 +16,15 @@ import numpy as np
 import psutil
 
 from steinray_client import Client
-from tests.harness import BANANA, QUICK, TOKEN, Service, survivors, until
+from tests.harness import BANANA, QUICK, TOKEN, Service, python_model, survivors, until
 
-# Each of its events is about 20 kB, and it sends several times what the sockets between can hold.
-_TALKATIVE = {"particles": 512, "max_iterations": 400, "tolerance": 0, "verify": False}
+# Each of its events is about 100 kB, so it sends more than the sockets between can hold.
+_WIDE = python_model("""
+import numpy as np, steinray as sr
+prior, row = sr.Gaussian(np.zeros(40), sd=1), np.eye(1, 40)
+model = sr.InverseProblem(lambda x: x[:, :1], [0], prior, 1, jacobian=lambda x: [row] * len(x), vectorized=True)
+""")
+_TALKATIVE = {"particles": 128, "max_iterations": 60, "tolerance": 0, "verify": False, "init": "prior"}
 
 
 def actors_of(service: Service) -> int:
@@ -70,14 +75,14 @@ def _stalled_reader(service: Service, job: str) -> socket.socket:
 
 
 def _status_seconds(service: Service, job: str) -> float:
-    time.sleep(0.02)
+    time.sleep(0.1)
     began = time.perf_counter()
     service.http.get(f"/v1/jobs/{job}").raise_for_status()
     return time.perf_counter() - began
 
 
 def measure(service: Service, *, jobs: int, clients: int, streams: int) -> Report:
-    first = service.client.submit(BANANA, **_TALKATIVE)  # loads all that is loaded lazily
+    first = service.client.submit(_WIDE, **_TALKATIVE)  # loads all that is loaded lazily
     list(first.stream(particles=True))
     first.result()
     before = Footprint.of(service)
@@ -86,7 +91,7 @@ def measure(service: Service, *, jobs: int, clients: int, streams: int) -> Repor
 
     def use(number: int) -> int:
         with Client(service.url, token=TOKEN) as client:
-            own = [client.submit(BANANA, seed=seed, workers=1, **QUICK) for seed in range(number, jobs, clients)]
+            own = [client.submit(BANANA, seed=seed, init="prior", **QUICK) for seed in range(number, jobs, clients)]
             submitted.extend(own)
             all_submitted.wait()
             return sum(len(job.result().draws["x"]) == QUICK["particles"] for job in own)
@@ -96,7 +101,7 @@ def measure(service: Service, *, jobs: int, clients: int, streams: int) -> Repor
             events = list(client.job(job_id).stream(particles=True))
         return [event.id for event in events] == list(range(1, len(events) + 1)) and events[-1].state == "succeeded"
 
-    unread = service.client.submit(BANANA, **_TALKATIVE)
+    unread = service.client.submit(_WIDE, **_TALKATIVE)
     with _stalled_reader(service, unread.id), ThreadPoolExecutor(clients + streams) as threads:
         users = [threads.submit(use, number) for number in range(clients)]
         all_submitted.wait()

@@ -36,14 +36,16 @@ class Nodes:
     def kill(self, name):
         self._cluster.remove_node(self._workers.pop(name), allow_graceful=False)
 
-    def close(self):
+    def kill_workers(self):
         for name in list(self._workers):
             self.kill(name)
+
+    def close(self):
         self._cluster.remove_node(self.head, allow_graceful=False)
 
 
 @pytest.fixture(scope="module")
-def nodes():
+def cluster():
     with scratch_folder() as folder, loopback_only(), pytest.MonkeyPatch.context() as patch:
         patch.setenv("RAY_TMPDIR", str(folder))  # where Ray notes the cluster for address="auto"
         (folder / "ray").mkdir()
@@ -55,9 +57,17 @@ def nodes():
 
 
 @pytest.fixture(scope="module")
-def head(nodes, tmp_path_factory):
-    with Service(tmp_path_factory.mktemp("head"), "--ray-address", nodes.address) as service:
+def head(cluster, tmp_path_factory):
+    with Service(tmp_path_factory.mktemp("head"), "--ray-address", cluster.address) as service:
         yield service
+
+
+@pytest.fixture
+def nodes(cluster, head):
+    """Each test begins with the head alone."""
+    has_cpus(head, 0)
+    yield cluster
+    cluster.kill_workers()
 
 
 def has_cpus(service, count):
@@ -83,9 +93,8 @@ def test_actors_join_as_nodes_arrive_and_a_node_killed_in_each_stage_changes_no_
     gate.assert_accurate(result)
     assert result.stats.failed_calls == 0
     assert len({node for _, node in gate.callers()}) >= 3
-    assert head.metric("steinray_lost_actors_total") == 3
+    assert head.metric("steinray_lost_actors_total") >= 3  # a replacement may be sent to the dead node too
     same_draws(result, head.client.submit(gate.model, **settings).result())
-    nodes.kill(names.pop())
 
 
 def test_gpus_are_reserved_and_by_default_a_job_spreads_over_new_nodes(nodes, head, tmp_path):
@@ -93,23 +102,21 @@ def test_gpus_are_reserved_and_by_default_a_job_spreads_over_new_nodes(nodes, he
         assert os.environ["CUDA_VISIBLE_DEVICES"] == "0"
         return sr.examples.double_banana()
 
-    plain = nodes.add()
+    nodes.add()
     has_cpus(head, 1)
     with pytest.raises(ServiceError, match="No node can hold an actor of 1 CPU and 1 GPU"):
         head.client.submit(on_gpu, gpus_per_worker=1)
     spreading = head.client.submit(Gate(tmp_path).model)
     until(lambda: head.metric("steinray_actors") == 1)
-    large = nodes.add(num_gpus=1)
+    nodes.add(num_gpus=1)
     until(lambda: head.metric("steinray_actors") == 2)
     spreading.cancel()
     result = head.client.submit(on_gpu, gpus_per_worker=1, **QUICK).result()
     assert result.settings["workers"] == head.http.get("/v1/cluster").json()["gpus"] == 1
-    nodes.kill(plain)
-    nodes.kill(large)
 
 
-def test_a_pool_joins_by_address(nodes, head, tmp_path):
-    name = nodes.add()
+def test_a_pool_joins_by_address(nodes, tmp_path):
+    nodes.add()
     script = f"""
 import numpy as np, steinray as sr
 from steinray_workers import RayPool
@@ -119,7 +126,6 @@ with RayPool(address={nodes.address!r}) as pool:
     subprocess.run([STEINRAY[0], "-c", script], cwd=tmp_path, check=True, timeout=200)
     here = sr.sample(sr.examples.double_banana(), seed=0, progress=False, **QUICK)
     np.testing.assert_allclose(np.load(tmp_path / "x.npy"), here.particles["x"], atol=1e-9)
-    nodes.kill(name)
 
 
 def test_a_frozen_head_fails_the_health_check_and_no_job_and_so_does_a_dead_one(nodes, head):

@@ -71,7 +71,7 @@ def test_the_three_formats_hold_the_same_draws(service, done, tmp_path):
 
     (tmp_path / "fit.nc").write_bytes(get("netcdf").content)
     result, body = sr.load(tmp_path / "fit.nc"), get("json").json()
-    table = pd.read_csv(io.BytesIO(get("csv").content), float_precision="round_trip")
+    table = pd.read_csv(io.BytesIO(get("csv").content), dtype=object).map(float)
     assert {"draws", "particles", "summary", "verdict", "stats"} <= set(body)
     assert list(table) == ["chain", "draw", "beta[0]", "beta[1]", "σ"]
     assert table["chain"].nunique() == result.chains
