@@ -27,8 +27,8 @@ def model(pause):
         time.sleep(pause)
         return p["a"][:, None] * np.exp(-p["k"][:, None] * np.arange(5))
 
-    prior = {"a": "normal(2, 1)", "k": "lognormal(0, 1)", "sigma": "halfnormal(1)"}
-    return sr.InverseProblem(forward, [2.1, 1.1, 0.8, 0.3, 0.3], prior, "sigma", vectorized=True)
+    prior = {"a": "normal(2, 1)", "k": "lognormal(0, 1)"}
+    return sr.InverseProblem(forward, [2.1, 1.1, 0.8, 0.3, 0.3], prior, 0.1, vectorized=True)
 """
 _SETTINGS = {"workers": 1, "particles": 64, "min_ess": 300}
 _STAGES = ("start", "transport", "verify")
@@ -73,7 +73,7 @@ def measure(service: Service, *, kills: int, seed: int) -> Report:
 
     for _ in range(kills):
         while len(live()) < 2:
-            job = service.client.submit(python_model(_MODEL, pause=0.02), seed=len(followed), **_SETTINGS)
+            job = service.client.submit(python_model(_MODEL, pause=0.04), seed=len(followed), **_SETTINGS)
             followed.append(_Followed(job))
         # Chosen by events and not by the clock, so that kills reach every stage on a slow machine too.
         first = live()[0]
