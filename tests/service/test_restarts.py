@@ -44,13 +44,15 @@ def ray_folder(service):
             continue
 
 
-def assert_ends_by_itself(service, send):
+def assert_ends_by_itself(service, send, *, killed=False):
     """Gives the exit code, once no process is left."""
     processes = service.descendants()
+    # When their head is killed, Ray's two idle agents spend a minute trying to tell it so, and then exit.
+    prompt = [process for process in survivors(processes) if not (killed and process.name().endswith("Agent"))]
     try:
         send()
         code = service.process.wait(60)
-        until(lambda: not survivors(processes), 60)
+        until(lambda: not survivors(prompt), 60)
         return code
     finally:
         end_all(processes)
@@ -78,7 +80,7 @@ def test_signals_leave_no_process_and_no_folder_and_the_job_carries_on(tmp_path)
         until(lambda: len(gate.callers()) > calls)
         gate.hold_in(job, "verify")
         folder = ray_folder(service)
-        assert_ends_by_itself(service, service.process.kill)
+        assert_ends_by_itself(service, service.process.kill, killed=True)
 
         gate.open()
         service.start()

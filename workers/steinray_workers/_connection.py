@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import psutil
 import ray
 
 from steinray._errors import ClusterError
@@ -20,6 +21,8 @@ from steinray._memory import machine_memory
 from steinray_workers._scratch import scratch_folder
 
 _QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": "disabled"}
+_START_TRIES = 3
+_log = logging.getLogger("steinray.workers")
 
 
 @contextlib.contextmanager
@@ -85,8 +88,31 @@ def usable_cpus() -> int:
     return count
 
 
+def _end_processes_of(folder: Path) -> None:
+    """After a start that failed, ray.shutdown does not know of the processes that did come up."""
+    for child in psutil.Process().children():
+        with contextlib.suppress(psutil.Error):
+            if any(f"{folder}{os.sep}" in word for word in child.cmdline()):
+                child.kill()
+
+
 def _start(stack: contextlib.ExitStack, cpus: int) -> None:
+    """Ray gives its own processes a fixed time to come up, and on a busy machine they may miss it."""
+    for tries_left in reversed(range(_START_TRIES)):
+        try:
+            with contextlib.ExitStack() as attempt:
+                _start_once(attempt, cpus)
+                stack.push(attempt.pop_all())
+                return
+        except Exception as error:
+            if not tries_left or "timed out" not in str(error):
+                raise
+            _log.warning("Ray was too slow to start. Trying again.")
+
+
+def _start_once(stack: contextlib.ExitStack, cpus: int) -> None:
     folder = stack.enter_context(scratch_folder())
+    stack.callback(_end_processes_of, folder)
     stack.enter_context(loopback_only())
     stack.callback(ray.shutdown)
     store = machine_memory() // 4
