@@ -120,7 +120,7 @@ def from_bytes(content: bytes, source: str) -> Result:
             verdict=Verdict(**record["verdict"]),
             stats=Stats(**record["stats"]),
             optima=[Optimum(**optimum) for optimum in record["optima"]],
-            log_evidence=record["log_evidence"] and LogEvidence(**record["log_evidence"]),
+            log_evidence=record.get("log_evidence") and LogEvidence(**record["log_evidence"]),
             settings=record["settings"],
         )
     except InputError:

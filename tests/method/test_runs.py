@@ -1,5 +1,7 @@
 """Whole runs: known answers, budgets, starts and checkpoints."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -8,7 +10,7 @@ import steinray as sr
 from benchmarks import cases
 from harness import needs_cases
 from method.stepping import assert_accurate, gaussian, run_of, sample
-from steinray._method import checkpoint
+from steinray._method import checkpoint, epochs
 
 
 @needs_cases
@@ -17,6 +19,26 @@ def test_known_posteriors_are_verified_and_accurate(case):
     result = sample(cases.CASES[case]())
     assert result.verdict.status == "verified"
     assert max(cases.errors(case, result.draws)) <= 0.1
+
+
+@needs_cases
+@pytest.mark.parametrize("seed", [2, 9])
+def test_a_long_curved_tail_is_filled_before_the_draws_pass(seed):
+    result = sample(cases.thurber(), seed=seed)
+    assert result.verdict.status == "verified"
+    assert max(cases.errors("thurber", result.draws)) <= 0.1
+
+
+def test_one_wild_gradient_does_not_spoil_the_steering():
+    run = run_of(gaussian(np.zeros(3), np.eye(3)), seed=0)
+    while run.state.stage != "verify":
+        run.step()
+    chains, spoiled = run.state.chains, run.state.chains.slopes.copy()
+    spoiled[0] = 1e6
+    chains = replace(chains, slopes=spoiled, points=replace(chains.points, gradient=spoiled))
+    epoch = epochs._fit(run._rounds, np.random.default_rng(0), chains, None).epoch
+    z = np.random.default_rng(0).normal(size=(50, 3))
+    np.testing.assert_allclose(epoch.steering(z), z, atol=0.3)
 
 
 def test_the_double_banana_has_its_covariance_and_the_weight_of_its_ridges():

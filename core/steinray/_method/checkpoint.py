@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from steinray._errors import InputError
+from steinray._method.chains import Chains, Epoch
 from steinray._method.ensemble import Ensemble
 from steinray._method.judging import Judgement, Window
 from steinray._method.mixtures import Components, Mixture
@@ -22,7 +23,6 @@ from steinray._method.search import Optima, Search
 from steinray._method.sizing import Plan
 from steinray._method.state import State
 from steinray._method.steering import Field
-from steinray._method.verify import Chains, Epoch
 from steinray._models.base import Points
 from steinray._models.calls import Failure, Tally
 from steinray._types import Array

@@ -11,7 +11,7 @@ from scipy.linalg import blas, lapack
 
 from steinray._method.linalg import ScaledEigen, cholesky, lower_inverse, spectral
 from steinray._method.rounds import Rounds
-from steinray._models.base import Order, Points
+from steinray._models.base import Description, Order, Points
 from steinray._pool import Handle
 from steinray._types import Array
 
@@ -83,6 +83,11 @@ def _stack(*where: Any) -> tuple[Array, None]:
 def times(stored: Array, v: Array, as_root: bool) -> Array:
     """A v for each row of v."""
     return v + v @ stored.T @ stored if as_root else v @ stored
+
+
+def smallest_order(description: Description) -> Order:
+    """The form of the curvature that takes the least memory."""
+    return Order.ROOT if description.rank is not None and description.rank < description.dimension else Order.CURVATURE
 
 
 def evaluate(rounds: Rounds, x: Array, order: Order = Order.CURVATURE) -> tuple[Points, Curvature]:

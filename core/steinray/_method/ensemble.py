@@ -25,8 +25,8 @@ class Ensemble:
     affine_step: float = 1.0  # t
     iterations: int = 0
     calm: int = 0  # iterations running that moved less than the tolerance
-    drift: float | None = None  # how far the last iteration moved any mean or sd, in sds
-    stalled: bool = False  # the drift is small, and has stopped falling
+    drift: Array | None = None  # how far the last iteration moved each mean and each sd, in sds
+    stalled: bool = False  # the drift is small, and no longer keeps its direction
     at_wall: bool = False
 
     @classmethod

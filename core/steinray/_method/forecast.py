@@ -2,8 +2,8 @@
 
 import math
 
+from steinray._method.chains import FIRST_JUDGEMENT
 from steinray._method.state import State
-from steinray._method.verify import FIRST_JUDGEMENT
 from steinray._models.base import Description, Order
 from steinray._settings import Settings
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from steinray._errors import InputError, ModelError
-from steinray._method import placing, search, transport, verify
+from steinray._method import epochs, placing, search, transport, verify
 from steinray._method.curvature import Curvature, evaluate, restore
 from steinray._method.ensemble import Ensemble
 from steinray._method.forecast import work_left
@@ -107,7 +107,7 @@ class Run:
         curvature = (curvature or restore(rounds, x, order)) if transport.needs_curvature(settings) else None
         if reason:
             curvature = curvature or evaluate(rounds, x, order)[1]
-            return replace(state, chains=verify.begin(rounds, rng, state.ensemble, curvature, state.optima))
+            return replace(state, chains=epochs.first(rounds, rng, state.ensemble, curvature, state.optima))
         ensemble, self._curvature = transport.iterate(rounds, settings, state.plan.solver, state.ensemble, curvature)
         return replace(state, ensemble=ensemble)
 

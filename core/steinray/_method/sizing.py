@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 from steinray._errors import InputError
+from steinray._method.epochs import centre_count
 from steinray._method.search import STARTS
 from steinray._method.solvers import SOLVERS
-from steinray._method.verify import centre_count
 from steinray._settings import MIN_PARTICLES, Settings
 
 _PLANNED_WINDOW = 64
+_MOST_DENSE = 1000  # dimensions. Past this, the d³ operations for each dense block take too long
 _MOST_SEARCHED = 500  # dimensions, for a solver that was chosen to avoid d × d matrices
 
 
@@ -46,11 +47,11 @@ def choose_plan(settings: Settings, d: int, rank: int | None, memory: int) -> Pl
     n, solver = given or max(128, 4 * d), settings.solver
     if solver == "auto":
         dense = memory_needed(settings, plan(given or max(128, 2 * d), "block"), d, rank)
-        solver = "block_cg" if low_rank and dense > memory / 2 else "block"
+        solver = "block_cg" if low_rank and (dense > memory / 2 or d > _MOST_DENSE) else "block"
     if not given:
         while n > 4 * MIN_PARTICLES and memory_needed(settings, plan(n, solver), d, rank) > memory / 2:
             n = n * 3 // 4
-        n = n if n > d else min(n, 128)  # short of d, more particles cost time and still cannot give the variance
+        n = n if n > d else min(n, 32)  # short of d, more particles cost time and still cannot give the variance
     if not SOLVERS[solver].fits(n, d):
         raise _refusal(
             "solver",

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
+from steinray._method.chains import Chains
 from steinray._method.ensemble import Ensemble
 from steinray._method.rounds import Spent
 from steinray._method.search import Optima, Search
 from steinray._method.sizing import Plan
-from steinray._method.verify import Chains
 from steinray._types import Array
 
 Stage: TypeAlias = Literal["start", "transport", "verify"]

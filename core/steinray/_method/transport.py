@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from steinray._method import affine, svgd, svn
-from steinray._method.curvature import Curvature, positive
+from steinray._method.curvature import Curvature, positive, smallest_order
 from steinray._method.ensemble import Ensemble, Iteration, Trial
 from steinray._method.frame import Frame, Metric
 from steinray._method.kernels import KERNELS
 from steinray._method.rounds import Rounds
 from steinray._method.solvers import SOLVERS
-from steinray._models.base import Description, Order
+from steinray._models.base import Description, Order, Points
 from steinray._settings import Settings
+from steinray._types import Array
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,7 @@ SCHEMES = {"two_level": Scheme(power=1, affine=True), "paper": Scheme(power=2, a
 
 
 def curvature_order(solver: str, description: Description) -> Order:
-    smaller = description.rank is not None and description.rank < description.dimension
-    return Order.ROOT if smaller and SOLVERS[solver].takes_roots else Order.CURVATURE
+    return smallest_order(description) if SOLVERS[solver].takes_roots else Order.CURVATURE
 
 
 def needs_curvature(settings: Settings) -> bool:
@@ -51,14 +51,13 @@ def iterate(
     rounds: Rounds, settings: Settings, solver: str, ensemble: Ensemble, curvature: Curvature | None
 ) -> tuple[Ensemble, Curvature | None]:
     """`curvature` is the particles' own, or None if these settings need none."""
-    before, (n, d), scheme = ensemble.points.x, ensemble.points.x.shape, SCHEMES[settings.scheme]
-    energy = ensemble.points.energy
+    before, (n, d), scheme = ensemble.points, ensemble.points.x.shape, SCHEMES[settings.scheme]
     repaired, metric, order = None, Metric(), Order.GRADIENT
     if curvature:
         repaired, mean = positive(rounds, curvature, ensemble.metric)
         metric, order = Metric.of(mean), curvature_order(solver, rounds.description)
         ensemble = replace(ensemble, metric=mean if rounds.description.exact_hessian else None)
-    centred = before - before.mean(0)
+    centred = before.x - before.x.mean(0)
     z, gradient = metric.whiten(centred), metric.whiten_gradient(ensemble.points.gradient)
     y = KERNELS[settings.kernel].slopes(centred, z, metric, settings, rounds.description)
     frame = Frame(z, y, gradient, replace(metric, factor=None), scheme.power)
@@ -71,14 +70,20 @@ def iterate(
     if scheme.affine and n > d and not at_wall:
         ensemble, curvature = _taken(affine.step(iteration, ensemble), curvature)
 
-    after = ensemble.points.x
-    change = np.maximum(abs(after.mean(0) - before.mean(0)), abs(after.std(0) - before.std(0)))
-    drift = float(np.max(change / after.std(0)))
+    ensemble = replace(ensemble, iterations=ensemble.iterations + 1, at_wall=at_wall)
+    return _with_drift(ensemble, before, trial.accepted, settings.tolerance), curvature
+
+
+def _with_drift(ensemble: Ensemble, before: Points, accepted: Array, tolerance: float) -> Ensemble:
+    """Records how far this iteration moved the means and the sds, and whether that is convergence."""
+    after, (n, d) = ensemble.points, before.x.shape
+    spread = after.x.std(0)
+    drift = np.r_[(after.x.mean(0) - before.x.mean(0)) / spread, 1 - before.x.std(0) / spread]
     # Small moves are no sign of convergence while steps fail, or while U falls by more than its spread of √(d/2).
-    fall = np.mean(energy - ensemble.points.energy)
-    quiet = bool(trial.accepted.mean() > 0.5 and abs(fall) < np.sqrt(d / 2))
+    quiet = accepted.mean() > 0.5 and abs(np.mean(before.energy - after.energy)) < np.sqrt(d / 2)
+    last = ensemble.drift
+    aimless = last is not None and drift @ last < 0.5 * np.linalg.norm(drift) * np.linalg.norm(last)
     # A mean or a sd of n exact draws would be off by about 1/√n.
-    stalled = quiet and ensemble.drift is not None and 0.6 * ensemble.drift < drift < n**-0.5
-    calm = ensemble.calm + 1 if quiet and drift < settings.tolerance else 0
-    ensemble = replace(ensemble, calm=calm, drift=drift, stalled=stalled, at_wall=at_wall)
-    return replace(ensemble, iterations=ensemble.iterations + 1), curvature
+    stalled = bool(quiet and aimless and abs(drift).max() < n**-0.5)
+    calm = ensemble.calm + 1 if quiet and abs(drift).max() < tolerance else 0
+    return replace(ensemble, calm=calm, drift=drift, stalled=stalled)
