@@ -142,7 +142,7 @@ def thurber(*, digits: int | None = None) -> Any:
     return sr.InverseProblem(forward, d["y"], prior | {"sigma": "halfnormal(100)"}, "sigma")
 
 
-def influenza_normal() -> Any:
+def _outbreak(noise_prior: dict[str, str], noise: Any) -> Any:
     d = data("influenza")
 
     def forward(p: Any) -> Any:
@@ -152,8 +152,16 @@ def influenza_normal() -> Any:
 
         return solve_ivp(rates, (0, d["day"][-1]), [762, 1, 0], t_eval=d["day"]).y[1]
 
-    prior = {"beta": "lognormal(0, 1)", "gamma": f"lognormal({np.log(0.5)}, 1)", "sigma": "halfnormal(50)"}
-    return sr.InverseProblem(forward, d["in_bed"], prior, "sigma")
+    prior = {"beta": "lognormal(0, 1)", "gamma": f"lognormal({np.log(0.5)}, 1)"}
+    return sr.InverseProblem(forward, d["in_bed"], prior | noise_prior, noise)
+
+
+def influenza() -> Any:
+    return _outbreak({"dispersion": "exponential(0.2)"}, sr.noise.NegativeBinomial("dispersion"))
+
+
+def influenza_normal() -> Any:
+    return _outbreak({"sigma": "halfnormal(50)"}, "sigma")
 
 
 def theophylline(medians: tuple[float, ...] = (1, 0.1, 0.04), width: float = 1) -> Any:
@@ -203,7 +211,8 @@ CASES: dict[str, Callable[[], Any]] = {
     build.__name__: build
     for build in (
         *(kidiq, earnings, collinear, ar5, lynx_hare, eight_schools, diamonds),
-        *(misra1a, thurber, influenza_normal, theophylline_two_modes, sr.examples.double_banana),
+        *(misra1a, thurber, influenza, influenza_normal, theophylline_two_modes, theophylline_all),
+        sr.examples.double_banana,
     )
 }
 
@@ -223,8 +232,9 @@ def reference(case: str) -> dict[str, tuple[float, float]]:
         mean = weights @ x
         return {f"x[{i}]": (mean[i], np.sqrt(weights @ (x[:, i] - mean[i]) ** 2)) for i in range(2)}
     entries = json.loads((FOLDER / case / "reference.json").read_text())
+    counted_from_1 = r"(?<=eta_..)(\d+)" if case == "theophylline_all" else r"\[(\d+)\]"
     return {
-        re.sub(r"\[(\d+)\]", lambda index: f"[{int(index[1]) - 1}]", label): (entry["mean"], entry["sd"])
+        re.sub(counted_from_1, lambda index: f"[{int(index[1]) - 1}]", label): (entry["mean"], entry["sd"])
         for label, entry in entries.get("parameters", entries).items()
         if isinstance(entry, dict)
     }

@@ -5,11 +5,11 @@ import argparse
 import numpy as np
 
 import steinray as sr
-from benchmarks import cases, simulators
+from benchmarks import cases
 
 KNOWN = {
     cases.misra1a: -8.44,
-    simulators.influenza: -68.17,
+    cases.influenza: -68.17,
     cases.influenza_normal: -69.34,
     cases.theophylline: -20.25,
     cases.theophylline_two_modes: -21.84,

@@ -12,16 +12,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import steinray as sr
 from benchmarks import cases
-
-
-def influenza() -> Any:
-    forward, counts = cases.influenza_normal()._forward, cases.data("influenza")["in_bed"]
-    prior = {"beta": "lognormal(0, 1)", "gamma": f"lognormal({np.log(0.5)}, 1)", "dispersion": "exponential(0.2)"}
-    return sr.InverseProblem(forward, counts, prior, sr.noise.NegativeBinomial("dispersion"))
 
 
 @functools.cache
@@ -40,7 +32,7 @@ def misra1a_program() -> Any:
 
 
 # name: the model, and the case that holds its reference
-SIMULATORS = {"influenza": (influenza, "influenza"), "misra1a_program": (misra1a_program, "misra1a")}
+SIMULATORS = {"influenza": (cases.influenza, "influenza"), "misra1a_program": (misra1a_program, "misra1a")}
 
 
 def main() -> int:
