@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 WRAP ?=
 COMPOSE ?= docker compose
 
-.PHONY: demo test lint install install-dev up down
+.PHONY: demo test lint peers install install-dev up down
 
 demo: install
 	$(WRAP) $(BIN)/python examples/demo.py
@@ -18,6 +18,10 @@ lint: install-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# For example: make peers ARGS='--again steinray no_transport --write'
+peers: $(VENV)/.installed-peers
+	$(BIN)/python -m benchmarks.peers $(ARGS)
 
 up:
 	@$(PYTHON) deploy/write_env.py
@@ -41,4 +45,8 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
 
 $(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-peers: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[peers]'
 	touch $@ $(VENV)/.installed
