@@ -2,8 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from benchmarks.peers.problem import BLACK_BOXES
-from benchmarks.peers.record import GRADIENT, HESSIAN, VALUE, Record
+from benchmarks.peers.record import GRADIENT, HESSIAN, VALUE
 from benchmarks.peers.results import Cost, Results, Row, best, calls, rounds
 
 
@@ -31,21 +30,25 @@ def costs(results: Results) -> str:
     return table(header, lines)
 
 
-def _values(run: Record) -> int:
-    return run.points(VALUE)
+def _win(rows: dict[str, Row], cost: Cost) -> str:
+    ours, peer = rows["steinray"].median(cost), best(rows.values(), cost)
+    return f"{figure(peer, cost)} against {ours:,.0f}" if peer and peer.median(cost) < ours else ""
 
 
 def wins(results: Results) -> str:
-    """Wherever the best peer spends less than steinray. Points count only where derivatives can be exact."""
-    lines = []
-    for case, rows in results.items():
-        if not (ours := rows.get("steinray")):
-            continue
-        measures = {"rounds": rounds, "calls": calls} | ({} if case in BLACK_BOXES else {"values": _values})
-        for name, cost in measures.items():
-            if (peer := best(rows.values(), cost)) and peer.median(cost) < ours.median(cost):
-                lines.append([f"`{case}`", name, f"{ours.median(cost):,.0f}", figure(peer, cost)])
-    return table(["case", "cost", "steinray", "best peer"], lines) if lines else "No peer spends less on any case."
+    """Wherever the best peer spends less than steinray."""
+    measures: dict[str, Cost] = {
+        "rounds": rounds,
+        "values": lambda run: run.points(VALUE),
+        "calls": calls,
+        "modelled time on 128 workers": lambda run: run.time(128),
+    }
+    lines = [
+        [f"`{case}`", *cells]
+        for case, rows in results.items()
+        if "steinray" in rows and any(cells := [_win(rows, cost) for cost in measures.values()])
+    ]
+    return table(["case", *measures], lines) if lines else "No peer spends less on any case."
 
 
 def versions(results: Results) -> str:
