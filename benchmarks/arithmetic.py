@@ -13,8 +13,9 @@ from steinray._method.run import Run
 from steinray._pool import LocalWorkers
 from steinray._settings import Settings
 from steinray._threads import one_thread
+from steinray._types import Array
 
-D, TARGET = 100, 5
+D, TARGET = 100, 3
 
 
 class Timed(LocalWorkers):
@@ -37,9 +38,9 @@ def _product_seconds() -> float:
         return time.perf_counter() - began
 
 
-def measure(model: Any, n: int, iterations: int) -> tuple[float, float]:
-    """Median seconds of an iteration, and of the product, timed in turn."""
-    init = np.random.default_rng(0).normal(size=(n, D))
+def measure(model: Any, root: Array, n: int, iterations: int) -> tuple[float, float]:
+    """Median seconds of an iteration, and of the product, timed in turn. `root` shapes the first particles."""
+    init = np.random.default_rng(0).normal(size=(n, D)) @ root
     settings = Settings.parse({"init": init, "tolerance": 0, "seed": 0, "solver": "block"})
     workers = Timed(model, settings)
     run, times = Run(workers, settings, memory=machine_memory()), []
@@ -52,30 +53,52 @@ def measure(model: Any, n: int, iterations: int) -> tuple[float, float]:
     return ours, product
 
 
-def _quartic() -> Any:
-    mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(D, D)))[0]
-    return sr.LogDensity(
+def verify_seconds(n: int) -> float:
+    """Fitting the first epoch, and running it up to and through its first judgement."""
+    settings = Settings.parse({"particles": n, "max_iterations": 0, "seed": 0})
+    workers = Timed(sr.examples.linear_identity(dimension=D), settings)
+    run = Run(workers, settings, memory=machine_memory())
+    while not run.state.ensemble:
+        run.step()
+    workers.in_model, began = 0.0, time.perf_counter()
+    while not (run.state.chains and run.state.chains.best):
+        run.step()
+    return time.perf_counter() - began - workers.in_model
+
+
+def _quartic(condition: float) -> tuple[Any, Array]:
+    mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(D, D)))[0] * np.geomspace(1, condition**0.5, D)
+    model = sr.LogDensity(
         lambda x: -((u := x @ mixing) ** 2 / 2 + u**4 / 12).sum(1),
         D,
         grad=lambda x: -((u := x @ mixing) + u**3 / 3) @ mixing.T,
         hessian=lambda x: -(mixing * (1 + (x @ mixing) ** 2)[:, None, :]) @ mixing.T,
         vectorized=True,
     )
+    return model, np.linalg.inv(mixing)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--growth", action="store_true", help="also run 10,000 particles")
     growth, worst = parser.parse_args().growth, 0.0
-    for name, model in {"exact Hessians": _quartic(), "Gauss-Newton": sr.examples.linear_identity(dimension=D)}.items():
-        ours, product = measure(model, 1000, 9)
+    models = {
+        "exact Hessians": _quartic(1),
+        "exact Hessians, of condition 10⁶": _quartic(1e6),
+        "Gauss-Newton, linear_laplacian": (sr.examples.linear_laplacian(dimension=D), np.eye(D)),
+        "Gauss-Newton, linear_identity": (sr.examples.linear_identity(dimension=D), np.eye(D)),
+    }
+    for name, model in models.items():
+        ours, product = measure(*model, 1000, 9)
         print(
             f"{name}: {ours * 1e3:.0f} ms against {product * 1e3:.0f} ms, {ours / product:.2f} times (at most {TARGET})"
         )
         worst = max(worst, ours / product)
     if growth:
-        large, peak = measure(model, 10_000, 2)[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        print(f"Ten times the particles: {large / ours:.0f} times as long, in {peak * 1024 / 1e9:.1f} GB")
+        large, peak = measure(*model, 10_000, 2)[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        print(f"Ten times the particles: {large / ours:.0f} times as long (at most 100), in {peak * 1024 / 1e9:.1f} GB")
+        small, large = verify_seconds(1000), verify_seconds(10_000)
+        print(f"In verify: {small:.1f} s and {large:.1f} s, {large / small:.1f} times as long (at most 10)")
     return int(worst > TARGET)
 
 

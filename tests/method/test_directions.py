@@ -26,12 +26,13 @@ variants = pytest.mark.parametrize(("kernel", "power"), [("hessian", 1), ("hessi
 class Problem:
     """Random particles in badly scaled units. The naive sums are taken in those units, with no whitening."""
 
-    def __init__(self, seed, n, d, kernel="hessian", power=1, spread=1.0, units=3):
+    def __init__(self, seed, n, d, kernel="hessian", power=1, spread=1.0, units=3, stiffness=0):
         rng = np.random.default_rng(seed)
         self.n, self.d, self.power, self.units = n, d, power, 10.0 ** rng.uniform(-units, units, d)
         self.x, self.g = spread * rng.normal(size=(n, d)) * self.units, rng.normal(size=(n, d)) / self.units
         roots = rng.normal(size=(n, d, d))
-        self.A = (roots @ roots.swapaxes(1, 2) + np.eye(d)) / np.outer(self.units, self.units)
+        self.A = (roots @ roots.swapaxes(1, 2) + np.eye(d) + stiffness) / np.outer(self.units, self.units)
+        self.x /= np.sqrt(1 + stiffness)
         distances = [np.linalg.norm(a - b) for a, b in itertools.combinations(self.x, 2)]
         self.P = self.A.mean(0) / d if kernel == "hessian" else np.eye(d) * 2 * np.log(n) / np.median(distances) ** 2
         self.rounds = rounds_on(gaussian(np.zeros(d), np.eye(d)))
@@ -70,8 +71,8 @@ class Problem:
 @sizes
 def test_blocks_and_forces_match_a_double_loop(kernel, power, seed, n, d):
     p, rows = Problem(seed, n, d, kernel, power), np.arange(n)
-    packed = [blocks.pack(p.frame, part, np.float64, *p.curvature.task(part))[1] for part in (rows[:2], rows[2:])]
-    force, assembled = blocks.assemble(p.frame, rows[1:], *packed)
+    packed = [blocks.pack(p.frame, None, part, np.float64, *p.curvature.task(part))[1] for part in (rows[:2], rows[2:])]
+    force, assembled = blocks.assemble(p.frame, None, rows[1:], *packed)
     inverse = p.metric.inverse
     for s, row, block in zip(rows[1:], force, assembled, strict=True):
         np.testing.assert_allclose(row, inverse @ p.force(s), atol=1e-9)
@@ -86,6 +87,13 @@ def test_both_block_solvers_match_a_double_loop(kernel, power, seed, n, d):
     p.check(block_cg.directions(p.rounds, p.frame, p.curvature, forcing=1e-12), p.block_directions(), 1e-8)
 
 
+@pytest.mark.parametrize(("stiffness", "scaled"), [(0, True), (1e8, False)])
+def test_blocks_are_whitened_only_where_scaling_would_not_do(stiffness, scaled):
+    p = Problem(0, 8, 4, stiffness=stiffness)
+    assert (blocks.Scaled.if_safe(p.frame) is not None) == scaled
+    p.check(blocks.directions(p.rounds, p.frame, p.curvature), p.block_directions(), 1e-4)
+
+
 def test_a_wide_ensemble_keeps_its_accuracy():
     p = Problem(0, 8, 3, spread=1e4)
     p.check(blocks.directions(p.rounds, p.frame, p.curvature), p.block_directions(), 1e-5)
@@ -96,8 +104,8 @@ def test_a_block_that_fails_in_float32_is_solved_in_float64():
     z = np.array([[25.0, 1], [-25, 0], [0, 25], [1, -25]])
     p.A[0] = 1e-7 * np.eye(2)
     frame, rows = Frame(z, z, p.g, Metric.of(np.eye(2))), np.arange(4)
-    single = blocks.pack(frame, rows, np.float32, *p.curvature.task(rows))[1]
-    assert blocks.solve(frame, rows, 0, 0, single)[0][2][0]
+    single = blocks.pack(frame, None, rows, np.float32, *p.curvature.task(rows))[1]
+    assert blocks.solve(frame, None, rows, 0, 0, single)[0][2][0]
     np.testing.assert_allclose(blocks.directions(p.rounds, frame, p.curvature)[0][0], -1e7 * p.g[0], rtol=1e-4)
 
 

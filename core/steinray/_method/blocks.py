@@ -7,8 +7,12 @@ In the whitened coordinates of `Frame`, with p = 1, or 2 in the paper's scheme:
 
 The sums run over all n particles. Expanding the outer product makes all the blocks of a shard one matrix product,
 K · (A + yyᵀ) on packed triangles, plus a rank-2 correction each.
+
+Whitening each A costs as much as that product, and serves only to make float32 safe. Where scaling the coordinates
+does that too, the same systems are set up in scaled coordinates instead.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,28 +20,53 @@ from scipy.linalg import blas, lapack
 
 from steinray._method.curvature import Curvature, matrices, shards
 from steinray._method.frame import Frame
-from steinray._method.linalg import dot
+from steinray._method.linalg import dot, lower_inverse
 from steinray._method.rounds import Rounds
 from steinray._types import Array
 
 _NARROW = 30  # beyond this ‖y‖, the expanded outer product cancels too badly for float32
+_WELL_CONDITIONED = 1e3
 
 
-def pack(frame: Frame, rows: Array, dtype: Any, *where: Any) -> tuple[None, Array]:
-    """L⁻¹AL⁻ᵀ + yyᵀ for a shard, as LAPACK's packed upper triangles."""
+@dataclass(frozen=True)
+class Scaled:
+    """Coordinates in which M has a unit diagonal. There a gradient is `scales` g, or `basis` times the whitened one."""
+
+    scales: Array
+    basis: Array
+
+    @classmethod
+    def if_safe(cls, frame: Frame) -> "Scaled | None":
+        assert frame.metric.inverse is not None
+        factor = lower_inverse(frame.metric.inverse)
+        scales = dot(factor, factor) ** -0.5
+        basis = scales[:, None] * factor
+        if not np.isfinite(basis).all():
+            return None
+        least, most = np.linalg.eigvalsh(basis @ basis.T)[[0, -1]]
+        return cls(scales, basis) if most * max(1, dot(frame.y, frame.y).max()) < _WELL_CONDITIONED * least else None
+
+
+def _within(scaled: Scaled | None, whitened: Array) -> Array:
+    return whitened @ scaled.basis.T if scaled else whitened
+
+
+def pack(frame: Frame, scaled: Scaled | None, rows: Array, dtype: Any, *where: Any) -> tuple[None, Array]:
+    """A + yyᵀ for a shard, as LAPACK's packed upper triangles."""
     d, left = frame.z.shape[1], frame.metric.inverse
     assert left is not None
     right, triangle = left.T.copy(), np.flatnonzero(np.tri(d, dtype=bool))
-    y = frame.y[rows].astype(dtype)
+    scales = np.outer(scaled.scales, scaled.scales).take(triangle) if scaled else None
+    y = _within(scaled, frame.y[rows]).astype(dtype)
     add_outer = blas.get_blas_funcs("spr", dtype=dtype)
     packed = np.empty((len(rows), len(triangle)), dtype)
     for out, matrix, vector in zip(packed, matrices(*where), y, strict=True):
-        out[:] = (left @ matrix @ right).take(triangle)  # in float64: raw curvature is often ill-conditioned
+        out[:] = (left @ matrix @ right).take(triangle) if scales is None else matrix.take(triangle) * scales
         add_outer(d, 1, vector, out, overwrite_ap=True)
     return None, packed
 
 
-def assemble(frame: Frame, rows: Array, *packed: Array) -> tuple[Array, Array]:
+def assemble(frame: Frame, scaled: Scaled | None, rows: Array, *packed: Array) -> tuple[Array, Array]:
     """G (rows, d) and the packed blocks B, from the packed curvature of every shard in order."""
     dtype, d = packed[0].dtype, frame.z.shape[1]
     product, add_outers = blas.get_blas_funcs(("gemm", "spr2"), dtype=dtype)
@@ -51,27 +80,29 @@ def assemble(frame: Frame, rows: Array, *packed: Array) -> tuple[Array, Array]:
         weights = kernel[:, start : start + len(part)].astype(dtype)
         product(1, part.T, weights.T, beta=1, c=blocks.T, overwrite_c=True)
         start += len(part)
-    halves = (mass * y[rows] / 2 - pulled).astype(dtype)
-    for block, own, half in zip(blocks, y[rows].astype(dtype), halves, strict=True):
+    halves = _within(scaled, mass * y[rows] / 2 - pulled).astype(dtype)
+    for block, own, half in zip(blocks, _within(scaled, y[rows]).astype(dtype), halves, strict=True):
         add_outers(d, 1, own, half, block, overwrite_ap=True)
-    return force, blocks
+    return _within(scaled, force), blocks
 
 
 def solve(
-    frame: Frame, rows: Array, shard: int, offset: int, *packed: Array
+    frame: Frame, scaled: Scaled | None, rows: Array, shard: int, offset: int, *packed: Array
 ) -> tuple[tuple[Array, Array, Array], None]:
     """w, wᵀAw and which blocks failed, for `rows` of the shard whose first particle is `offset`."""
-    force, blocks = assemble(frame, rows, *packed)
+    force, blocks = assemble(frame, scaled, rows, *packed)
     dtype, d = blocks.dtype, force.shape[1]
-    factor_and_solve, times = lapack.get_lapack_funcs("ppsv", dtype=dtype), blas.get_blas_funcs("spmv", dtype=dtype)
+    unpack, factor_and_solve = lapack.get_lapack_funcs(("tpttr", "posv"), dtype=dtype)
+    times = blas.get_blas_funcs("spmv", dtype=dtype)
     size = np.maximum(abs(force).max(1, keepdims=True), 1e-300)  # taken out, since G may overflow float32
     w, bent = np.zeros_like(force), np.zeros_like(force)
     failed = np.zeros(len(rows), bool)
     for i, unit in enumerate((force / size).astype(dtype)):
-        solution, failed[i] = factor_and_solve(d, blocks[i], unit[:, None])
+        _, solution, failed[i] = factor_and_solve(unpack(d, blocks[i])[0].T, unit[:, None], lower=True)
         w[i] = solution[:, 0]
         bent[i] = times(d, 1, packed[shard][rows[i] - offset], solution[:, 0])
-    square = (dot(w, bent) - dot(w, frame.y[rows]) ** 2) * size[:, 0] ** 2
+    square, w = dot(w, bent), w @ scaled.basis if scaled else w
+    square = (square - dot(w, frame.y[rows]) ** 2) * size[:, 0] ** 2
     w *= size
     failed |= ~np.isfinite(square)
     w[failed], square[failed] = 0, 0
@@ -85,14 +116,18 @@ def directions(rounds: Rounds, frame: Frame, curvature: Curvature) -> tuple[Arra
     w, square, wanted = np.zeros((n, d)), np.zeros(n), np.ones(n, bool)
     narrow = dot(frame.y, frame.y).max() < _NARROW**2
     for dtype in (np.float32, np.float64) if narrow else (np.float64,):
+        scaled = Scaled.if_safe(frame) if dtype is np.float32 else None
         packed = [
-            handle for _, handle in rounds.map(pack, [(shared, rows, dtype, *curvature.task(rows)) for rows in groups])
+            handle
+            for _, handle in rounds.map(pack, [(shared, scaled, rows, dtype, *curvature.task(rows)) for rows in groups])
         ]
-        tasks = [
-            (shared, rows[wanted[rows]], k, rows[0], *packed) for k, rows in enumerate(groups) if wanted[rows].any()
+        tasks: list[tuple[Any, ...]] = [
+            (shared, scaled, rows[wanted[rows]], k, rows[0], *packed)
+            for k, rows in enumerate(groups)
+            if wanted[rows].any()
         ]
-        for task, (result, _) in zip(tasks, rounds.map(solve, tasks), strict=True):
-            w[task[1]], square[task[1]], wanted[task[1]] = result
+        for (_, _, rows, *_), (result, _) in zip(tasks, rounds.map(solve, tasks), strict=True):
+            w[rows], square[rows], wanted[rows] = result
         if not wanted.any():
             break
     return w, square

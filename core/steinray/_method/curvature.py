@@ -21,6 +21,8 @@ _FLOOR = 1e-3  # of a repaired Hessian's eigenvalues, relative to the metric
 def shards(n: int, d: int, as_root: bool = False) -> list[Array]:
     """The particles of each shard. They depend on the size alone, so sums round alike for any number of workers."""
     worth_sending = min(8, math.ceil(n * d * d * (n + 6 * d) / 1e8))
+    if n >= 512:  # the product that sums the blocks needs about 250 rows to run at full speed
+        worth_sending = min(worth_sending, 4)
     if as_root:  # products with a root are only fast for many particles at once, and each shard sums a d × d matrix
         worth_sending = min(worth_sending, n // 16)
     return np.array_split(np.arange(n), min(n, max(2, worth_sending, math.ceil(n / 256))))
