@@ -1,6 +1,6 @@
 """Runs steinray beside its peers, prints the tables and the verdict on the targets, and draws the plot.
 
-Each run is kept in out/peers/, and is not repeated unless --again names its sampler.
+Each run is kept in benchmarks/peers/runs/, and is not repeated unless --again names its sampler.
 """
 
 import argparse
@@ -8,6 +8,7 @@ import functools
 import itertools
 import sys
 import time
+from pathlib import Path
 
 from benchmarks.peers import page, plot, record
 from benchmarks.peers.problem import BLACK_BOXES, POSTERIORDB, Problem
@@ -56,7 +57,8 @@ def main() -> None:
     if not (results := gather(CASES if options.write else options.cases)):
         raise SystemExit("No runs are kept for these cases.")
     print(*page.sections(results).values(), sep="\n\n")
-    picture = page.PICTURE if options.write else record.FOLDER / "speed.png"
+    picture = page.PICTURE if options.write else Path("out/speed.png")
+    picture.parent.mkdir(exist_ok=True)
     plot.draw(results, picture)
     print(f"\nModelled time against workers: {picture}")
     if options.write:

@@ -12,7 +12,7 @@ from benchmarks import cases
 from benchmarks.peers.problem import Problem
 from steinray._types import Array
 
-FOLDER = Path(__file__).resolve().parents[2] / "out" / "peers"
+FOLDER = Path(__file__).resolve().parent / "runs"
 VALUE, GRADIENT, HESSIAN = range(3)
 
 
@@ -65,26 +65,32 @@ class Record:
         return sum(-(-points // workers) * self.prices[order] * repeats for points, order, repeats in self.batches)
 
 
-def _path(case: str, sampler: str, seed: int | str) -> Path:
-    return FOLDER / f"{case}.{sampler}.{seed}.json"
+def _read(sampler: str) -> dict[tuple[str, int], Record]:
+    path = FOLDER / f"{sampler}.jsonl"
+    rows = map(json.loads, path.read_text().splitlines() if path.exists() else [])
+    return {(row["case"], row["seed"]): Record(**row["run"]) for row in rows}
+
+
+def _write(sampler: str, runs: dict[tuple[str, int], Record]) -> None:
+    FOLDER.mkdir(exist_ok=True)
+    rows = [{"case": case, "seed": seed, "run": asdict(runs[case, seed])} for case, seed in sorted(runs)]
+    part = FOLDER / f"{sampler}.part"
+    part.write_text("".join(json.dumps(row, separators=(",", ":")) + "\n" for row in rows))
+    part.replace(part.with_suffix(".jsonl"))
 
 
 def has(case: str, sampler: str, seed: int) -> bool:
-    return _path(case, sampler, seed).exists()
+    return (case, seed) in _read(sampler)
 
 
 def save(case: str, sampler: str, seed: int, record: Record) -> None:
-    FOLDER.mkdir(parents=True, exist_ok=True)
-    path = _path(case, sampler, seed)
-    path.with_suffix(".part").write_text(json.dumps(asdict(record)))
-    path.with_suffix(".part").replace(path)
+    _write(sampler, _read(sampler) | {(case, seed): record})
 
 
 def kept(case: str, sampler: str) -> list[Record]:
-    return [Record(**json.loads(path.read_text())) for path in sorted(FOLDER.glob(_path(case, sampler, "*").name))]
+    return [run for (name, _), run in _read(sampler).items() if name == case]
 
 
 def forget(case: str, sampler: str) -> None:
     """Every seed, so that no row mixes old runs with new."""
-    for path in FOLDER.glob(_path(case, sampler, "*").name):
-        path.unlink()
+    _write(sampler, {key: run for key, run in _read(sampler).items() if key[0] != case})
