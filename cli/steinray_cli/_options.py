@@ -53,5 +53,5 @@ def settings_from(options: argparse.Namespace) -> dict[str, Any]:
     if given.get("init", "auto") not in ("auto", "prior"):
         if not Path(given["init"]).is_file():
             raise InputError(f"--init must be auto, prior, or a saved result. There is no file {given['init']}.")
-        given["init"] = load(given["init"]).particles
+        given["init"] = load(given["init"])
     return Settings.parse(given).model_dump(exclude_unset=True)

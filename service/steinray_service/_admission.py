@@ -26,8 +26,14 @@ def parse(body: bytes) -> JobRequest:
 
 
 def _digest(request: JobRequest) -> str:
-    """Of the meaning, so that a retry need not repeat the spacing or the order of keys."""
-    return hashlib.sha256(json.dumps(request.model_dump(exclude_unset=True), sort_keys=True).encode()).hexdigest()
+    """Of the meaning, so that a retry need not repeat the spacing or the order of keys.
+
+    A UM-Bridge prior is the exception: its order is that of the server's inputs.
+    """
+    meaning = request.model_dump(exclude_unset=True)
+    if meaning["model"]["kind"] == "umbridge":
+        meaning["model"]["prior"] = list(meaning["model"]["prior"].items())
+    return hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()
 
 
 def _require_fit(request: JobRequest, capacity: Capacity) -> None:

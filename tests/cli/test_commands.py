@@ -80,6 +80,9 @@ def test_run_prints_nothing_but_the_result_and_saves_it(request, folder, remote)
     np.testing.assert_array_equal(printed["draws"]["x"], saved.draws["x"])
     np.testing.assert_allclose(saved.draws["x"].mean(0), 5, atol=0.15)
     assert "verify" in run.stderr
+    if remote:
+        again = process("run", "my models/model.py", "--init", "fit.nc", "--particles", "200", "--json", *where)
+        assert json.loads(again.stdout)["settings"]["particles"] == 200
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import pytest
 from httpx_sse import connect_sse
 
 import steinray as sr
-from harness import BANANA, QUICK, Gate, python_model, same_draws, until
+from harness import BANANA, QUICK, Gate, free_port, python_model, same_draws, until
 from steinray_client import JobCancelled, ServiceError, WaitTimeout
 
 NAMED = """
@@ -229,6 +229,18 @@ def test_an_idempotency_key_makes_one_job_however_often_it_is_sent(service):
     assert {(answer.status_code, answer.headers["Location"]) for answer in answers} == {(202, f"/v1/jobs/{job}")}
     assert refusal(post(json.dumps(body | {"seed": 1}))) == (409, "idempotency_conflict")
     service.client.job(job).cancel()
+
+
+def test_the_order_of_a_umbridge_prior_is_part_of_what_an_idempotency_key_names(service):
+    def post(*names):
+        model = {"kind": "umbridge", "name": "f", "data": [1], "noise": 1}
+        body = {"model": model | {"url": url, "prior": dict.fromkeys(names, "normal(0, 1)")}}
+        return service.http.post("/v1/jobs", json=body, headers={"Idempotency-Key": "ordered"})
+
+    url = f"http://127.0.0.1:{free_port()}"
+    job = post("a", "b").json()["id"]
+    assert refusal(post("b", "a")) == (409, "idempotency_conflict")
+    service.http.delete(f"/v1/jobs/{job}")
 
 
 def test_jobs_with_no_seed_get_their_own(service):
