@@ -44,7 +44,7 @@ class Workers(ABC):
     def evaluate(self, x: Array, order: Order, scale: Array | None, poll: Poll) -> Batch: ...
 
     @abstractmethod
-    def ask(self, method: str, batches: Sequence[Array], poll: Poll) -> list[Any]:
+    def ask(self, method: str, batches: Sequence[Any], poll: Poll) -> list[Any]:
         """Calls the named method of the model's Target on each batch."""
 
     @abstractmethod
@@ -91,7 +91,7 @@ class LocalWorkers(Workers):
             points, tally, curvature = self._target.evaluate(x, order, scale, CallLog(before_call=before_call))
         return Batch(points, tally, [] if curvature is None else [(curvature, len(x))])
 
-    def ask(self, method: str, batches: Sequence[Array], poll: Poll) -> list[Any]:
+    def ask(self, method: str, batches: Sequence[Any], poll: Poll) -> list[Any]:
         with np.errstate(all="ignore"):
             return [getattr(self._target, method)(batch) for batch in batches]
 

@@ -1,6 +1,7 @@
 """Each verify move leaves a known density invariant: exact draws from it stay exact."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,7 +9,8 @@ from scipy import stats
 
 import steinray as sr
 from method.stepping import rounds_on
-from steinray._method import mixtures, moves
+from steinray._method import mixtures, moves, roaming, stand_in
+from steinray._method.slides import Slides
 from steinray._method.steering import Field
 from steinray._models.base import Order
 
@@ -38,12 +40,11 @@ def least_p_value(x):
 def poor_proposal(rng):
     """Off centre and lopsided, with every sort of component."""
     precisions = np.array([[[4, 1], [1, 2]], [[1, -0.5], [-0.5, 6]]])
-    mixture = mixtures.proposal(
-        rng, np.array([0.4, 0]), np.array([[1, 0.3], [0.3, 0.8]]), np.eye(2), precisions, exact(rng, 300) + 0.3
-    )
-    return replace(mixture, limits=np.array([[-1.5, -3], [3, 1.5]]))
+    mixture = mixtures.proposal(np.array([0.4, 0]), np.array([[1, 0.3], [0.3, 0.8]]), np.eye(2), precisions)
+    return replace(mixture.refitted(rng, exact(rng, 300) + 0.3), limits=np.array([[-1.5, -3], [3, 1.5]]))
 
 
+PROPOSAL = poor_proposal(np.random.default_rng(1))
 WHITENING = moves.Whitening.balancing(np.array([0.1, 0.3]), np.array([[1, 0.2], [0.2, 0.7]]), 2 * np.eye(2))
 FIELDS = {
     "interpolated": lambda x: Field.through(WHITENING.whiten(x), gradient(x) @ WHITENING.factor),
@@ -64,27 +65,46 @@ def run(move):
 
 
 @pytest.mark.parametrize(("field", "share"), [*((name, 0) for name in FIELDS), ("rotating", 0.5), ("rotating", 1)])
-def test_cheap_moves_are_exact_under_any_field(field, share):
-    rng = np.random.default_rng(1)
-    proposal, steering = poor_proposal(rng), FIELDS[field](exact(rng, 40))
-    assert run(lambda *state: moves.cheap(*state, proposal, WHITENING, steering, share)) > 1e-3
-
-
-def test_jumps_are_exact():
-    proposal = poor_proposal(np.random.default_rng(1))
-    assert run(lambda *state: moves.jump(*state, proposal)) > 1e-3
+def test_steered_moves_are_exact_under_any_field(field, share):
+    guide = partial(moves.steer, WHITENING, FIELDS[field](exact(np.random.default_rng(1), 40)))
+    assert run(lambda *state: moves.mixed(*state, PROPOSAL, guide, share)) > 1e-3
 
 
 def test_hamiltonian_moves_are_exact_beside_a_wall():
     assert run(lambda *state: moves.hamiltonian(*state, WHITENING, 0.7)) > 1e-3
 
 
-@pytest.mark.parametrize("share", [0, 1])
-def test_this_check_notices_a_missing_correction(monkeypatch, share):
-    honest, rng = moves._metropolis, np.random.default_rng(1)
+def sliding(rounds, rng, points):
+    flows = Slides(np.array([[0.8, 0.3], [0.1, 0]]), np.array([[0, 0.5], [0.4, 0.7]]), np.array([0.3, 0.7]))
+    return moves.mixed(rounds, rng, points, PROPOSAL, flows.propose, 0)
+
+
+def roaming_on_a_wrong_stand_in(rounds, rng, points):
+    nodes = rounds.points(exact(np.random.default_rng(4), 30), Order.GRADIENT)
+    tilted = replace(nodes, energy=0.7 * nodes.energy + 0.5 * nodes.x[:, 0])
+    wrong = rounds.apply([lambda target: stand_in.fit(target, tilted, nodes.x, WHITENING)])[0]
+    guide = partial(roaming.propose, rounds, roaming.Roam(wrong, PROPOSAL, WHITENING, 0.8, 1, nodes.x[:2]))
+    return moves.mixed(rounds, rng, points, PROPOSAL, guide, 0)
+
+
+def steering_in_circles(rounds, rng, points):
+    return moves.mixed(rounds, rng, points, PROPOSAL, partial(moves.steer, WHITENING, FIELDS["rotating"](None)), 0)
+
+
+def jumping(rounds, rng, points):
+    return moves.mixed(rounds, rng, points, PROPOSAL)
+
+
+@pytest.mark.parametrize("move", [jumping, sliding, roaming_on_a_wrong_stand_in])
+def test_a_move_is_exact(move):
+    assert run(move) > 1e-3
+
+
+@pytest.mark.parametrize("move", [steering_in_circles, jumping, sliding, roaming_on_a_wrong_stand_in])
+def test_this_check_notices_a_missing_correction(monkeypatch, move):
+    honest = moves._metropolis
     monkeypatch.setattr(moves, "_metropolis", lambda rng, points, trial, _: honest(rng, points, trial, 0))
-    proposal, steering = poor_proposal(rng), FIELDS["rotating"](None)
-    assert run(lambda *state: moves.cheap(*state, proposal, WHITENING, steering, share)) < 1e-6
+    assert run(move) < 1e-6
 
 
 def test_the_proposals_density_matches_scipy():

@@ -38,7 +38,7 @@ def test_one_wild_gradient_does_not_spoil_the_steering():
     chains = replace(chains, slopes=spoiled, points=replace(chains.points, gradient=spoiled))
     epoch = epochs._fit(run._rounds, np.random.default_rng(0), chains, None).epoch
     z = np.random.default_rng(0).normal(size=(50, 3))
-    np.testing.assert_allclose(epoch.steering(z), z, atol=0.3)
+    np.testing.assert_allclose(epoch.guide(z), z, atol=0.3)
 
 
 def test_the_double_banana_has_its_covariance_and_the_weight_of_its_ridges():
@@ -125,8 +125,9 @@ def test_without_verify_the_draws_are_the_particles():
             sr.examples.linear_laplacian(dimension=3),
             {"max_rounds": 50, "method": "svgd", "kernel": "isotropic", "scheme": "paper"},
         ),
+        (cases.funnel(10), {"particles": 48, "max_rounds": 450}),
     ],
-    ids=["cheap moves", "true gradients", "roots", "svgd"],
+    ids=["cheap moves", "true gradients", "roots", "svgd", "slides"],
 )
 def test_a_run_rebuilt_from_a_checkpoint_at_every_step_is_the_same_run(model, settings):
     unbroken, broken = run_of(model, seed=3, **settings), run_of(model, seed=3, **settings)

@@ -2,6 +2,7 @@
 
 import faulthandler
 import os
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -53,23 +54,25 @@ class Worker:
         faulthandler.dump_traceback_later(self._call_timeout * points, exit=True, file=2)
 
     def evaluate(self, x: Array, order: Order, scale: Array | None) -> tuple[Any, Array | None]:
-        log = CallLog()
+        """The points, their tally and their seconds; and their curvature."""
+        log, began = CallLog(), time.perf_counter()
         if self._call_timeout:
             log = CallLog(before_call=self._arm, after_call=faulthandler.cancel_dump_traceback_later)
         try:
             points, tally, curvature = self._target.evaluate(x, order, scale, log)
         except SteinrayError as error:
             return error, None
-        return (points, tally), curvature
+        return (points, tally, time.perf_counter() - began), curvature
 
     def reject(self, x: Array, order: Order, what: str) -> tuple[Any, Array | None]:
         """What `evaluate` gives, for one point at which the model cannot be called and survive."""
         with np.errstate(all="ignore"):
             values = self._target.to_user(x)
         tally = Tally(calls=1, broken=1, broken_examples=(Failure(values[0], what),))
-        return (Points.rejected(x, values), tally), self._target.description.empty_curvature(1, order)
+        description = self._target.description
+        return (Points.rejected(x, values, description.outputs), tally, 0.0), description.empty_curvature(1, order)
 
-    def ask(self, method: str, batch: Array) -> tuple[Any, None]:
+    def ask(self, method: str, batch: Any) -> tuple[Any, None]:
         try:
             with np.errstate(all="ignore"):
                 return getattr(self._target, method)(batch), None

@@ -34,11 +34,11 @@ class Death:
 
 @dataclass(frozen=True)
 class Task:
-    """A call of one of Worker's methods. `done` gets its result, the handle of what stayed, and its seconds."""
+    """A call of one of Worker's methods. `done` gets its result, and the handle of what stayed."""
 
     method: str
     arguments: tuple[Any, ...]
-    done: Callable[[Any, Handle, float], None]
+    done: Callable[[Any, Handle], None]
     died: Callable[[Death], None]
 
 
@@ -81,6 +81,10 @@ class Crew:
     def placed(self) -> int:
         return sum(member.phase != "placing" for member in self._members)
 
+    @property
+    def ready(self) -> int:
+        return sum(member.phase == "ready" for member in self._members)
+
     def work(self, next_task: Callable[[], Task | None], finished: Callable[[], bool], poll: Poll) -> None:
         """Gives each idle actor `next_task()`, until `finished()`."""
         while not finished():
@@ -92,6 +96,8 @@ class Crew:
                     member.awaited, member.kept = method.remote(*task.arguments)
             busy = {member.awaited: member for member in self._members if member.awaited is not None}
             ready, _ = ray.wait(list(busy), timeout=0.1)
+            if ready and len(busy) > 2:  # many often end together
+                ready, _ = ray.wait(list(busy), num_returns=len(busy), timeout=0)
             poll()
             for reference in ready:
                 self._settle(busy[reference])
@@ -133,7 +139,7 @@ class Crew:
         if isinstance(result, SteinrayError):
             raise result
         if task:
-            task.done(result, kept, seconds)
+            task.done(result, kept)
         elif member.phase == "placing":
             member.phase, member.node, member.awaited = "loading", result, member.actor.load.remote(self._spec)
             self._failed_starts = 0

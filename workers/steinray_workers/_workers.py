@@ -3,8 +3,9 @@
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
+import numpy as np
 import ray
 
 from steinray._errors import ClusterError, ModelError
@@ -16,6 +17,8 @@ from steinray_workers._crew import Crew, Death, Task
 
 _MOST_CRASHES = 10
 _WORTH_SENDING = 0.03  # seconds of work, against about a millisecond to send a task
+_EVEN, _ENOUGH_CHUNKS = 0.1, 8  # a coefficient of variation, and the chunks that it takes to judge one
+_Chunk: TypeAlias = tuple[Points, Tally, float]  # and its seconds
 
 
 class RayWorkers(Workers):
@@ -24,6 +27,7 @@ class RayWorkers(Workers):
     def __init__(self, crew: Crew, *, split: int, call_timeout: float | None, poll: Poll) -> None:
         self._crew, self._split, self.call_timeout = crew, split, call_timeout
         self.seconds_per_point: dict[Order, float] = {}
+        self.even = False  # the last round's points all took much the same time
         self.crashes_in_a_row = 0
         try:
             crew.work(lambda: None, lambda: crew.description is not None, poll)
@@ -38,6 +42,8 @@ class RayWorkers(Workers):
         if self.description.vectorized:  # its rounding may depend on the batch, so batches are the same every time
             return math.ceil(total / self._split)
         actors = max(1, self._crew.placed)
+        if self.even:  # one task each is then as balanced, and far less to send
+            return math.ceil(total / actors)
         enough = _WORTH_SENDING / self.seconds_per_point.get(order, math.inf)
         return math.ceil(min(max(left / (4 * actors), enough), total / actors))
 
@@ -45,12 +51,17 @@ class RayWorkers(Workers):
         this = _Round(self, x, order, scale)
         self._crew.work(this.next_task, lambda: this.missing == 0, poll)
         results, handles = zip(*(this.chunks[start] for start in sorted(this.chunks)), strict=True)
-        self.seconds_per_point[order] = max(this.seconds / len(x), 1e-9)
-        parts = [(handle, len(points)) for handle, (points, _) in zip(handles, results, strict=True)]
-        tally = sum((tally for _, tally in results), Tally())
-        return Batch(Points.concatenate([points for points, _ in results]), tally, parts * (order >= Order.CURVATURE))
+        sizes, seconds = np.array([(len(points), seconds) for points, _, seconds in results]).T
+        self.seconds_per_point[order] = mean = max(seconds.sum() / len(x), 1e-9)
+        spread = np.sqrt(np.mean((seconds - sizes * mean) ** 2 / sizes))  # of one point's seconds
+        self.even = len(results) >= _ENOUGH_CHUNKS and spread < _EVEN * mean
+        parts = [(handle, len(points)) for handle, (points, _, _) in zip(handles, results, strict=True)]
+        tally = sum((tally for _, tally, _ in results), Tally())
+        return Batch(
+            Points.concatenate([points for points, _, _ in results]), tally, parts * (order >= Order.CURVATURE)
+        )
 
-    def ask(self, method: str, batches: Sequence[Array], poll: Poll) -> list[Any]:
+    def ask(self, method: str, batches: Sequence[Any], poll: Poll) -> list[Any]:
         return [result for result, _ in self._call_all("ask", [(method, batch) for batch in batches], poll)]
 
     def map(
@@ -64,10 +75,12 @@ class RayWorkers(Workers):
         def task(index: int, crashes: int = 0) -> Task:
             def died(death: Death) -> None:
                 if crashes + death.own_fault >= _MOST_CRASHES // 2:
+                    if method == "ask":
+                        raise ModelError("The model keeps crashing its process.")
                     raise ClusterError("Actors keep dying in the Newton solve, probably for lack of memory.")
                 queue.appendleft(task(index, crashes + death.own_fault))
 
-            return Task(method, calls[index], lambda result, kept, _: results.update({index: (result, kept)}), died)
+            return Task(method, calls[index], lambda result, kept: results.update({index: (result, kept)}), died)
 
         queue = deque(map(task, range(len(calls))))
         self._crew.work(lambda: queue.popleft() if queue else None, lambda: len(results) == len(calls), poll)
@@ -84,8 +97,8 @@ class _Round:
     """One batch of points. A point is rejected only when it has killed two actors, the second time on its own."""
 
     def __init__(self, workers: RayWorkers, x: Array, order: Order, scale: Array | None) -> None:
-        self.chunks: dict[int, tuple[tuple[Points, Tally], Handle]] = {}
-        self.missing, self.seconds = len(x), 0.0
+        self.chunks: dict[int, tuple[_Chunk, Handle]] = {}
+        self.missing = len(x)
         self._workers, self._x, self._order, self._scale = workers, x, order, scale
         self._handed_out = 0
         self._retries: deque[Task] = deque()
@@ -99,16 +112,15 @@ class _Round:
         self._handed_out = min(total, start + self._workers.chunk_size(self._order, total, total - start))
         return self._evaluation(start, self._handed_out, kills=0)
 
-    def _store(self, start: int, result: tuple[Points, Tally], kept: Handle, seconds: float) -> None:
+    def _store(self, start: int, result: _Chunk, kept: Handle) -> None:
         self.chunks[start] = result, kept
         self.missing -= len(result[0])
-        self.seconds += seconds
 
     def _evaluation(self, start: int, end: int, kills: int) -> Task:
-        def done(result: tuple[Points, Tally], kept: Handle, seconds: float) -> None:
+        def done(result: _Chunk, kept: Handle) -> None:
             if result[1].calls:
                 self._workers.crashes_in_a_row = 0
-            self._store(start, result, kept, seconds)
+            self._store(start, result, kept)
 
         def died(death: Death) -> None:
             # A vectorized batch gets a second try whole, so that a stray kill cannot change how it rounds.
@@ -128,13 +140,13 @@ class _Round:
         if timeout is not None and death.seconds >= timeout and not death.out_of_memory:
             what = f"the model timed out (call_timeout={timeout:g})"
 
-        def done(result: tuple[Points, Tally], kept: Handle, _: float) -> None:
+        def done(result: _Chunk, kept: Handle) -> None:
             workers.crashes_in_a_row += 1
             if workers.crashes_in_a_row >= _MOST_CRASHES:
                 layout, point = workers.description.layout, result[0].values[0]
                 message = f"At {_MOST_CRASHES} points in a row, {what}. The last was {layout.describe(point)}."
                 raise ModelError(message, parameters=layout.plain(point))
-            self._store(index, result, kept, 0)
+            self._store(index, result, kept)
 
         def died(_: Death) -> None:
             self._retries.appendleft(self._rejection(index, death))

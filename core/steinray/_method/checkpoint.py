@@ -18,9 +18,12 @@ from steinray._method.ensemble import Ensemble
 from steinray._method.judging import Judgement, Window
 from steinray._method.mixtures import Components, Mixture
 from steinray._method.moves import Whitening
+from steinray._method.roaming import Roam
 from steinray._method.rounds import Spent
 from steinray._method.search import Optima, Search
 from steinray._method.sizing import Plan
+from steinray._method.slides import Slides
+from steinray._method.stand_in import StandIn
 from steinray._method.state import State
 from steinray._method.steering import Field
 from steinray._models.base import Points
@@ -32,7 +35,7 @@ _RECORDS: dict[str, Any] = {
     record.__name__: record
     for record in (
         *(State, Plan, Spent, Tally, Failure, Points, Search, Optima, Ensemble),
-        *(Chains, Epoch, Mixture, Components, Whitening, Field, Window, Judgement),
+        *(Chains, Epoch, Mixture, Components, Whitening, Slides, Field, Roam, StandIn, Window, Judgement),
     )
 }
 

@@ -62,6 +62,16 @@ def rhat(draws: Array) -> Array:
     return np.maximum(_rhat(_normal_scores(halves)), _rhat(_normal_scores(folded)))
 
 
+def pace(draws: Array, counted: Array | None = None) -> Array:
+    """One less the correlation of successive draws, or of their distances from the median. Independence gives 1.
+
+    `counted` (chains, draws − 1) picks the transitions.
+    """
+    counted = np.ones_like(draws[0, :, 1:], bool) if counted is None else counted
+    both = _normal_scores(draws), _normal_scores(abs(draws - np.median(draws, axis=(1, 2), keepdims=True)))
+    return np.min([(np.diff(scores)[:, counted] ** 2).mean(1) / scores.var((1, 2)) / 2 for scores in both], 0)
+
+
 def ess_bulk(draws: Array) -> Array:
     return _ess(_normal_scores(_split(draws)))
 

@@ -25,8 +25,7 @@ class Ensemble:
     affine_step: float = 1.0  # t
     iterations: int = 0
     calm: int = 0  # iterations running that moved less than the tolerance
-    drift: Array | None = None  # how far the last iteration moved each mean and each sd, in sds
-    stalled: bool = False  # the drift is small, and no longer keeps its direction
+    stalled: bool = False  # the last iteration moved the means and sds by no more than their sampling error
     at_wall: bool = False
 
     @classmethod

@@ -1,6 +1,6 @@
 """The checks that a window of draws must pass."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Window:
 
     x: tuple[Array, ...] = ()  # each (n, d)
     values: tuple[Array, ...] = ()
+    energy: tuple[Array, ...] = ()
     calls: int = 0
     broken: int = 0
     not_finite: int = 0
@@ -27,16 +28,20 @@ class Window:
     def __len__(self) -> int:
         return len(self.x)
 
+    def without_first(self, count: int) -> "Window":
+        return replace(self, x=self.x[count:], values=self.values[count:], energy=self.energy[count:])
+
 
 @dataclass(frozen=True)
 class Judgement:
     """A window, with its diagnostics for each parameter."""
 
     window: Window
-    rhat: Array  # this and the next are of the user's values, and the last two of the unconstrained coordinates
+    rhat: Array  # this and the next are of the user's values, and the rest of the unconstrained coordinates
     ess: Array  # the lesser of bulk and tail
     sd_error: Array
     tail_index: Array
+    beyond: Array  # the mass that a probe found past the last draws
 
     @classmethod
     def of(cls, window: Window) -> "Judgement":
@@ -47,7 +52,7 @@ class Judgement:
         rhat = by_parameter(diagnostics.rhat, values)
         if values.shape != x.shape:  # a derived quantity may be a constant, and then has nothing to converge to
             rhat[~(np.ptp(values, axis=(0, 1)) > 1e-12 * abs(values[0, 0]))] = 1
-        return cls(window, rhat, ess, *spread)
+        return cls(window, rhat, ess, *spread, np.zeros(x.shape[2]))
 
     def faults(self, settings: Settings) -> dict[str, Array]:
         """For each check, the parameters that fail it. NaN fails."""
@@ -56,6 +61,7 @@ class Judgement:
             "ess": self.ess >= settings.min_ess,
             "sd_error": self.sd_error <= settings.min_ess**-0.5,
             "tail_index": self.tail_index <= MOST_TAIL_INDEX,
+            "reach": self.beyond == 0,
         }
         return {check: np.flatnonzero(~passed) for check, passed in passes.items() if not passed.all()}
 
@@ -69,5 +75,6 @@ class Judgement:
             (self.rhat - 1) / (settings.max_rhat - 1),
             settings.min_ess / self.ess,
             self.sd_error**2 * settings.min_ess,
+            self.beyond * settings.min_ess,
         ]
         return float(np.nan_to_num(np.max(np.concatenate(needs)), nan=1e9, posinf=1e9))

@@ -8,6 +8,8 @@ from scipy.linalg import lapack
 
 from steinray._types import Array
 
+_WILD = 6  # times the upper quartile
+
 
 def dot(a: Array, b: Array) -> Array:
     """Inner products along the last axis."""
@@ -77,3 +79,18 @@ class ScaledEigen:
         """The matrices, with their eigenvalues made positive."""
         basis = self.vectors * self.size[:, :, None]
         return (basis * np.maximum(abs(self.values), 1e-12)[:, None]) @ basis.swapaxes(1, 2)
+
+
+def spread_out(z: Array, count: int) -> Array:
+    """Rows of z, each as far as can be from the origin and from those before it."""
+    gap, chosen = dot(z, z), np.empty(count, int)
+    for i in range(count):
+        chosen[i] = gap.argmax()
+        gap = np.minimum(gap, dot(z - z[chosen[i]], z - z[chosen[i]]))
+    return chosen
+
+
+def tame(vectors: Array) -> Array:
+    """Which are not far longer than most. A gradient from beside a pole would spoil any fit to the others."""
+    size = np.linalg.norm(vectors, axis=1)
+    return ~(size > _WILD * np.quantile(size, 0.75))

@@ -1,6 +1,6 @@
 """Proposals for the jumps: mixtures of Gaussians and Student-t laws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import gammaln, logsumexp, softmax
@@ -65,6 +65,15 @@ class Mixture:
             z[chosen == k] = parts.centres[k] + z[chosen == k] @ parts.spreads[k].T
         return self.mean + z @ self.factor.T
 
+    def refitted(self, rng: np.random.Generator, states: Array) -> "Mixture":
+        """With a fit to `states` taking 70% of the weight."""
+        states = states[rng.choice(len(states), min(len(states), _FITTED_STATES), replace=False)]
+        return replace(self, components=_fitted((states - self.mean) @ self.inverse.T).blend(self.components, 0.7))
+
+    def with_gaussians(self, centres: Array, precisions: Array, share: float) -> "Mixture":
+        local = _local((centres - self.mean) @ self.inverse.T, self.factor.T @ precisions @ self.factor)
+        return replace(self, components=local.blend(self.components, share))
+
     def log_density(self, x: Array) -> Array:
         terms = self.components.log_terms((x - self.mean) @ self.inverse.T)
         return logsumexp(terms, 0) - np.log(np.diag(self.factor)).sum()
@@ -99,16 +108,8 @@ def _fitted(z: Array) -> Components:
     return Components(mass / mass.sum(), centres, spreads, roots, np.full(count, 5.0))
 
 
-def proposal(
-    rng: np.random.Generator, mean: Array, covariance: Array, centres: Array, precisions: Array, past: Array | None
-) -> Mixture:
-    """Half Gaussians on `centres`, half one wide Student-t; and, taking 70%, a fit to the `past` states."""
+def proposal(mean: Array, covariance: Array, centres: Array, precisions: Array) -> Mixture:
+    """Half Gaussians on `centres`, and half one wide Student-t."""
     factor = cholesky(covariance)
-    inverse = lower_inverse(factor)
-    components = _wide(len(mean))
-    if len(centres):
-        components = _local((centres - mean) @ inverse.T, factor.T @ precisions @ factor).blend(components, 0.5)
-    if past is not None:
-        states = past[rng.choice(len(past), min(len(past), _FITTED_STATES), replace=False)]
-        components = _fitted((states - mean) @ inverse.T).blend(components, 0.7)
-    return Mixture(mean, factor, inverse, components)
+    wide = Mixture(mean, factor, lower_inverse(factor), _wide(len(mean)))
+    return wide.with_gaussians(centres, precisions, 0.5) if len(centres) else wide

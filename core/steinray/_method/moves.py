@@ -3,18 +3,25 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from steinray._method.linalg import cholesky, dot, lower_inverse, spectral
+from steinray._method.linalg import cholesky, covariance, dot, lower_inverse, spectral, tame
 from steinray._method.mixtures import Mixture
-from steinray._method.rounds import Rounds
 from steinray._models.base import Order, Points
 from steinray._types import Array
 
 TRAJECTORY = 1.6  # in whitened units: about a quarter of a standard normal's period
-_STEERED_STEPS = 8
-_MOST_STEPS = 32
+_STEERED_STEPS, _MOST_STEPS = 8, 32
+# From (rng, x) to a proposal for each x, and the logarithm of its Hastings correction.
+Guide: TypeAlias = Callable[[np.random.Generator, Array], tuple[Array, Array]]
+
+
+class Density(Protocol):
+    """The model, through its rounds, or a stand-in for it."""
+
+    def points(self, x: Array, order: Order) -> Points: ...
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,12 @@ class Whitening:
         factor = root @ cholesky(spectral(ratio, lambda e: np.maximum(e, 0.1) ** -0.5))
         return cls(mean, factor, lower_inverse(factor))
 
+    @classmethod
+    def of(cls, points: Points) -> "Whitening":
+        positions = covariance(points.x)
+        gradients = covariance(points.gradient[tame(points.gradient @ cholesky(positions))])
+        return cls.balancing(points.x.mean(0), positions, gradients)
+
     def whiten(self, x: Array) -> Array:
         return (x - self.mean) @ self.inverse.T
 
@@ -43,14 +56,15 @@ class Transition:
     jumped: Array  # (n,): the chain proposed a jump
     accepted: Array
     log_weights: Array  # (jumps,): log(density ÷ proposal) at each jump's target
+    trial: Points
 
 
 def _metropolis(rng: np.random.Generator, points: Points, trial: Points, log_correction: Array) -> Array:
     return np.log(rng.random(len(points))) < points.energy - trial.energy + log_correction
 
 
-def _steer(
-    rng: np.random.Generator, x: Array, whitening: Whitening, field: Callable[[Array], Array]
+def steer(
+    whitening: Whitening, field: Callable[[Array], Array], rng: np.random.Generator, x: Array
 ) -> tuple[Array, Array]:
     """Leapfrog along `field`. It is reversible and keeps volume under any fixed field, right or wrong."""
     z, momentum = whitening.whiten(x), rng.standard_normal(x.shape)
@@ -74,53 +88,54 @@ def _leap(rng: np.random.Generator, x: Array, proposal: Mixture) -> tuple[Array,
     return trial, proposal.log_density(x) - there, there
 
 
-def cheap(
-    rounds: Rounds,
+def mixed(
+    density: Density,
     rng: np.random.Generator,
     points: Points,
     proposal: Mixture,
-    whitening: Whitening,
-    field: Callable[[Array], Array],
-    share: float,
+    guide: Guide | None = None,
+    share: float = 1,
+    order: Order = Order.GRADIENT,
 ) -> tuple[Points, Transition]:
-    """One round of U alone. Each chain jumps with chance `share`, and otherwise follows the field."""
+    """One round. Each chain jumps with chance `share`, and otherwise moves as `guide` proposes."""
     jumped = rng.random(len(points)) < share
     x, correction, there = np.empty_like(points.x), np.empty(len(points)), np.empty(0)
-    x[~jumped], correction[~jumped] = _steer(rng, points.x[~jumped], whitening, field)
+    if guide:
+        x[~jumped], correction[~jumped] = guide(rng, points.x[~jumped])
     if jumped.any():
         x[jumped], correction[jumped], there = _leap(rng, points.x[jumped], proposal)
-    trial = rounds.points(x, Order.VALUE)
+    trial = density.points(x, order)
     accepted = _metropolis(rng, points, trial, correction)
-    return points.accept(accepted, trial), Transition(jumped, accepted, -trial.energy[jumped] - there)
-
-
-def jump(rounds: Rounds, rng: np.random.Generator, points: Points, proposal: Mixture) -> tuple[Points, Transition]:
-    """Independence Metropolis for every chain, with gradients, so that `hamiltonian` can follow."""
-    x, correction, there = _leap(rng, points.x, proposal)
-    trial = rounds.points(x, Order.GRADIENT)
-    accepted = _metropolis(rng, points, trial, correction)
-    return points.accept(accepted, trial), Transition(np.ones(len(points), bool), accepted, -trial.energy - there)
+    return points.accept(accepted, trial), Transition(jumped, accepted, -trial.energy[jumped] - there, trial)
 
 
 def leapfrog_steps(step: float) -> int:
-    return min(math.ceil(TRAJECTORY / step), _MOST_STEPS)
+    return min(max(1, round(TRAJECTORY / step + 0.25)), _MOST_STEPS)
+
+
+def adapted(step: float, chance: float) -> float:
+    """HMC's next step, on the way to an acceptance of 0.8."""
+    return min(TRAJECTORY, step * math.exp(1.5 * (chance - 0.8)))
 
 
 def hamiltonian(
-    rounds: Rounds, rng: np.random.Generator, points: Points, whitening: Whitening, step: float
+    density: Density, rng: np.random.Generator, points: Points, whitening: Whitening, step: float, wary: float = 0
 ) -> tuple[Points, float]:
-    """One HMC trajectory on true gradients, a round for each leapfrog step. Also gives the chance of acceptance.
+    """One HMC trajectory, with a round for each leapfrog step. Also gives the chance of acceptance.
 
-    That chance is taken at the trajectory's last finite point, since a shorter step does not help at a wall.
+    That chance is taken at the trajectory's last finite point, since a shorter step does not help at a wall. A share
+    `wary` of the chains take much shorter steps, which can enter regions that are too stiff for the usual ones.
     """
     n, factor = len(points), whitening.factor
     steps, momentum = step * rng.uniform(0.7, 1.3, (n, 1)), rng.standard_normal(points.x.shape)
+    if wary:
+        steps *= np.where(rng.random((n, 1)) < wary, rng.uniform(0.2, 0.7, (n, 1)), 1)
     start, chance = points.energy + dot(momentum, momentum) / 2, np.full(n, np.nan)
     trial, alive = points, np.arange(n)
     for _ in range(leapfrog_steps(step)):
         h = steps[alive]
         halfway = momentum[alive] - h / 2 * (trial.gradient[alive] @ factor)
-        reached = rounds.points(trial.x[alive] + h * (halfway @ factor.T), Order.GRADIENT)
+        reached = density.points(trial.x[alive] + h * (halfway @ factor.T), Order.GRADIENT)
         momentum[alive] = halfway - h / 2 * (reached.gradient @ factor)
         trial, alive = trial.put(alive, reached), alive[np.isfinite(reached.energy)]
         if not len(alive):

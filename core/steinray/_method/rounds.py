@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from steinray._models.base import Order, Points
+from steinray._models.base import Order, Points, Target
 from steinray._models.calls import Tally
 from steinray._pool import Batch, Handle, Poll, Workers
 from steinray._settings import Settings
@@ -66,6 +66,10 @@ class Rounds:
 
     def from_user(self, values: Array) -> Array:
         return self._workers.ask("from_user", [values], self._poll)[0]
+
+    def apply(self, jobs: Sequence[Callable[[Target], Any]]) -> list[Any]:
+        """Runs each job beside the model, which it must not call."""
+        return self._workers.ask("apply", jobs, self._poll)
 
     def map(
         self, function: Callable[..., tuple[Any, Any]], tasks: Sequence[tuple[Any, ...]]

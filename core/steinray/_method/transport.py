@@ -81,9 +81,8 @@ def _with_drift(ensemble: Ensemble, before: Points, accepted: Array, tolerance: 
     drift = np.r_[(after.x.mean(0) - before.x.mean(0)) / spread, 1 - before.x.std(0) / spread]
     # Small moves are no sign of convergence while steps fail, or while U falls by more than its spread of √(d/2).
     quiet = accepted.mean() > 0.5 and abs(np.mean(before.energy - after.energy)) < np.sqrt(d / 2)
-    last = ensemble.drift
-    aimless = last is not None and drift @ last < 0.5 * np.linalg.norm(drift) * np.linalg.norm(last)
-    # A mean or a sd of n exact draws would be off by about 1/√n.
-    stalled = bool(quiet and aimless and abs(drift).max() < n**-0.5)
+    # The worst mean or sd of n exact draws would be off by about 2.5/√n. A refused affine step says nothing.
+    as_exact = bool(quiet and ensemble.affine_step == 1 and abs(drift).max() < 2.5 * n**-0.5)
+    stalled = as_exact or bool(quiet and abs(drift).max() < n**-0.5)
     calm = ensemble.calm + 1 if quiet and abs(drift).max() < tolerance else 0
-    return replace(ensemble, calm=calm, drift=drift, stalled=stalled)
+    return replace(ensemble, calm=calm, stalled=stalled)

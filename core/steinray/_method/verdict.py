@@ -76,6 +76,12 @@ def check_reasons(judgement: Judgement, settings: Settings, description: Descrip
             f"to be trusted: their index reaches {np.max(judgement.tail_index):.2f}, above {MOST_TAIL_INDEX}. "
             "Use a prior with lighter tails, or sample a logarithm."
         )
+    if "reach" in faults:
+        reasons.append(
+            f"The draws stop short in a tail of {_worst_first(free, faults['reach'], judgement.beyond)}: about "
+            f"{np.max(judgement.beyond):.1%} of the mass, or more, lies past the last of them. Use more rounds, or "
+            "parameters in which that tail is straighter."
+        )
     if judgement.too_broken:
         window = judgement.window
         reasons.append(

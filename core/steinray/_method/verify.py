@@ -4,73 +4,97 @@ An epoch fits the proposals, freezes them, and keeps a window. Its first few tra
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from steinray._method import epochs, moves
-from steinray._method.chains import Chains, Epoch
+from steinray._method import epochs, moves, reach, roaming, tuning
+from steinray._method.chains import FIRST_LENGTH, LONGEST_CHEAP, Chains, Epoch
 from steinray._method.judging import Judgement, Window
 from steinray._method.rounds import Rounds
-from steinray._models.base import Points
+from steinray._models.base import Order, Points
 from steinray._settings import Settings
-from steinray._types import Array
 
 _NARROWLY = 1.4  # a window that needs to be less than this many times longer is extended
-_BURN_IN = 4
+_JUMPS_AMONG_SLIDES = 0.15
+_MOST_SEEN = 4096
+_MOST_SHORT_EPOCHS = 8
+_ROUGH, _EXPLORATION = 0.05, 16  # a stand-in's error in U, and transitions
+_STUCK = 16  # transitions without a move
 
 
-def _adapt_step(rounds: Rounds, rng: np.random.Generator, chains: Chains, epoch: Epoch) -> Chains:
-    points, chance = moves.hamiltonian(rounds, rng, chains.points, epoch.whitening, chains.step)
-    step = min(moves.TRAJECTORY, chains.step * float(np.exp(1.5 * (chance - 0.8))))
-    return replace(chains, points=points, step=step, epoch=replace(epoch, tuned=epoch.tuned + 1))
+def _remember(chains: Chains, tried: Points) -> Chains:
+    seen = Points.concatenate([chains.seen, tried])
+    return replace(chains, seen=seen.take(np.flatnonzero(np.isfinite(seen.energy))[-_MOST_SEEN:]))
 
 
-def _learn_share(epoch: Epoch, transition: moves.Transition, displacement: Array) -> Epoch:
-    kinds = 1.0 * np.array([transition.jumped, ~transition.jumped])
-    return replace(
-        epoch,
-        moved=epoch.moved + kinds @ displacement**2,
-        proposed=epoch.proposed + kinds.sum(1),
-        accepted=epoch.accepted + kinds @ transition.accepted,
-        tuned=epoch.tuned + 1,
-    )
-
-
-def _keep(rounds: Rounds, rng: np.random.Generator, chains: Chains, epoch: Epoch) -> tuple[Points, Epoch]:
+def _keep(rounds: Rounds, rng: np.random.Generator, chains: Chains, epoch: Epoch) -> Chains:
     before, window = rounds.spent.tally, epoch.window
-    if epoch.steering is None:
-        points, transition = moves.jump(rounds, rng, chains.points, epoch.proposal)
+    if epoch.guide is None:
+        sliding = (epoch.slides.propose, _JUMPS_AMONG_SLIDES) if epoch.slides else (None, 1)
+        points, transition = moves.mixed(rounds, rng, chains.points, epoch.proposal, *sliding)
         points, _ = moves.hamiltonian(rounds, rng, points, epoch.whitening, chains.step)
     else:
-        share = 0.5 if epoch.tuning_left else epoch.share
-        points, transition = moves.cheap(
-            rounds, rng, chains.points, epoch.proposal, epoch.whitening, epoch.steering, share
+        guide = (
+            partial(roaming.propose, rounds, epoch.guide)
+            if isinstance(epoch.guide, roaming.Roam)
+            else partial(moves.steer, epoch.whitening, epoch.guide)
         )
+        points, transition = moves.mixed(rounds, rng, chains.points, epoch.proposal, guide, epoch.share, Order.VALUE)
+        chains = _remember(chains, transition.trial)
         if epoch.tuning_left:  # any share keeps the posterior invariant, so these draws count too
-            epoch = _learn_share(epoch, transition, points.x - chains.points.x)
+            epoch = tuning.learn_share(epoch, transition, points.x - chains.points.x)
     after = rounds.spent.tally
     window = Window(
         (*window.x, points.x),
         (*window.values, points.values),
+        (*window.energy, points.energy),
         window.calls + after.calls - before.calls,
         window.broken + after.broken - before.broken,
         window.not_finite + after.not_finite - before.not_finite,
         np.r_[window.log_weights, transition.log_weights],
     )
-    return points, replace(epoch, window=window)
+    return replace(chains, points=points, epoch=replace(epoch, window=window))
 
 
-def _judge(settings: Settings, chains: Chains, epoch: Epoch) -> Chains:
+def _worth_extending(settings: Settings, chains: Chains, epoch: Epoch, judgement: Judgement) -> bool:
+    """More draws in this failed window are likely to cost less than a new window."""
+    length, shortfall = len(judgement.window), judgement.shortfall(settings)
+    if isinstance(epoch.guide, roaming.Roam) and "rhat" not in judgement.faults(settings):
+        latest = epoch.window.x[-_STUCK:]
+        if length < LONGEST_CHEAP and (latest[-1] != latest[0]).any(1).all():
+            return True
+    if not chains.cheap and chains.planned > 2 * FIRST_LENGTH:  # a new window would take much of the budget
+        return length < 4 * chains.planned and shortfall < 4
+    return length < 2 * chains.planned and shortfall < _NARROWLY
+
+
+def _stops_short(settings: Settings, epoch: Epoch, judgement: Judgement) -> bool:
+    """A stand-in cuts off a long tail somewhat past its nodes, and a window would pass for that very reason."""
+    heavy = judgement.faults(settings).get("tail_index", np.empty(0, int))
+    return bool(judgement.beyond.any()) or (
+        isinstance(epoch.guide, roaming.Roam)
+        and bool(epoch.guide.outgrown(np.concatenate(epoch.window.x))[heavy].any())
+    )
+
+
+def _judge(rounds: Rounds, settings: Settings, chains: Chains, epoch: Epoch) -> Chains:
     judgement, length = Judgement.of(epoch.window), len(epoch.window)
-    epoch = replace(epoch, judge_at=length + max(8, length // 16 * 4))
+    hurrying = chains.cheap and chains.short_epochs < _MOST_SHORT_EPOCHS
+    if not judgement.faults(settings) or (hurrying and not epoch.probed):
+        beyond, tried = reach.probe(rounds, epoch.window)
+        judgement, chains = replace(judgement, beyond=beyond), _remember(chains, tried) if tried else chains
+    epoch = replace(epoch, probed=True, judge_at=length + max(8, length // 16 * 4))
     if judgement.faults(settings):
         closer = chains.best is None or judgement.shortfall(settings) <= chains.best.shortfall(settings)
-        if chains.best is None and chains.cheap:  # the first draws may still remember the particles
-            window = replace(epoch.window, x=epoch.window.x[_BURN_IN:], values=epoch.window.values[_BURN_IN:])
-            epoch = replace(epoch, window=window, judge_at=length)
         cap = chains.cap
-        if length >= cap and length < 2 * chains.planned and judgement.shortfall(settings) < _NARROWLY:
-            cap = epoch.judge_at  # a few more draws cost less than a new window
+        if epoch.burn_in:  # the first draws may still remember the particles
+            epoch = replace(epoch, window=epoch.window.without_first(epoch.burn_in), judge_at=length, burn_in=0)
+        if hurrying and _stops_short(settings, epoch, judgement):
+            chains = replace(chains, short_epochs=chains.short_epochs + 1)
+            epoch, cap = replace(epoch, stops_short=True), len(epoch.window)
+        elif length >= cap and _worth_extending(settings, chains, epoch, judgement):
+            cap = epoch.judge_at
         return replace(chains, epoch=epoch, cap=cap, best=judgement if closer else chains.best)
     if not judgement.too_broken:
         return replace(chains, epoch=epoch, best=judgement, stop_reason="verified")
@@ -85,6 +109,12 @@ def _judge(settings: Settings, chains: Chains, epoch: Epoch) -> Chains:
     )
 
 
+def _only_explores(chains: Chains, epoch: Epoch) -> bool:
+    """A rough stand-in, fitted before any chain could reach the tails, is worst there. Its window is not judged."""
+    first = not chains.short_epochs and chains.planned == FIRST_LENGTH
+    return first and isinstance(epoch.guide, roaming.Roam) and epoch.guide.stand_in.error > _ROUGH
+
+
 def step(rounds: Rounds, rng: np.random.Generator, settings: Settings, chains: Chains) -> Chains:
     """One transition of every chain, or the change of epoch."""
     epoch = chains.epoch
@@ -93,7 +123,14 @@ def step(rounds: Rounds, rng: np.random.Generator, settings: Settings, chains: C
         return epochs.following(rounds, rng, chains, epoch)
     chains = replace(chains, transitions=chains.transitions + 1)
     if epoch.tuning_left and not chains.cheap:
-        return _adapt_step(rounds, rng, chains, epoch)
-    points, epoch = _keep(rounds, rng, chains, epoch)
-    chains = replace(chains, points=points, epoch=epoch)
-    return _judge(settings, chains, epoch) if len(epoch.window) >= min(epoch.judge_at, chains.cap) else chains
+        return tuning.hamiltonian(rounds, rng, chains, epoch)
+    left, chains = epoch.tuning_left, _keep(rounds, rng, chains, epoch)
+    epoch = chains.epoch
+    assert epoch
+    if left == 1 and chains.cheap:
+        return tuning.review(rounds, rng, chains, epoch)
+    if _only_explores(chains, epoch):
+        if len(epoch.window) < _EXPLORATION:
+            return chains
+        return replace(chains, epoch=replace(epoch, stops_short=True), cap=len(epoch.window), short_epochs=1)
+    return _judge(rounds, settings, chains, epoch) if len(epoch.window) >= min(epoch.judge_at, chains.cap) else chains

@@ -1,13 +1,16 @@
 """What every kind of model gives to the method."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from steinray._layout import Layout
 from steinray._models.calls import CallLog, Tally
+from steinray._threads import one_thread
 from steinray._types import Array
 
 
@@ -35,6 +38,8 @@ class Description:
     rank: int | None = None  # the rows of Order.ROOT
     notes: tuple[str, ...] = ()  # sentences for the verdict's warnings
     free: Layout | None = None  # of the unconstrained coordinates, where it is not `layout`
+    outputs: int = 0  # the width of `Points.predicted`
+    inputs: Array | None = None  # the coordinates that the prediction depends on
 
     @property
     def coordinates(self) -> Layout:
@@ -65,12 +70,13 @@ class Points:
     energy: Array  # (n,)
     gradient: Array  # (n, d)
     smooth: Array  # (n,)
+    predicted: Array  # (n, description.outputs): a simulator's output at the data
 
     def __len__(self) -> int:
         return len(self.x)
 
     def _arrays(self) -> tuple[Array, ...]:
-        return self.x, self.values, self.energy, self.gradient, self.smooth
+        return self.x, self.values, self.energy, self.gradient, self.smooth, self.predicted
 
     def take(self, rows: Array) -> "Points":
         return Points(*(array[rows] for array in self._arrays()))
@@ -90,8 +96,18 @@ class Points:
         return Points(*map(np.concatenate, zip(*(part._arrays() for part in parts), strict=True)))
 
     @staticmethod
-    def rejected(x: Array, values: Array) -> "Points":
-        return Points(x, values, np.full(len(x), np.inf), np.zeros_like(x), np.zeros(len(x), bool))
+    def rejected(x: Array, values: Array, outputs: int) -> "Points":
+        n = len(x)
+        return Points(x, values, np.full(n, np.inf), np.zeros_like(x), np.zeros(n, bool), np.zeros((n, outputs)))
+
+
+class Computed(NamedTuple):
+    """U (n,), then g (n, d) and the curvature (n, d, d) if they were asked for. Anything may be NaN."""
+
+    energy: Array
+    gradient: Array | None = None
+    curvature: Array | None = None
+    predicted: Array | None = None
 
 
 class Target(ABC):
@@ -111,28 +127,33 @@ class Target(ABC):
         """The inverse of `to_user`. Not finite outside the support."""
 
     @abstractmethod
-    def compute(
-        self, x: Array, values: Array, order: Order, scale: Array | None, log: CallLog
-    ) -> tuple[Array, Array | None, Array | None]:
-        """U (n,), then g (n, d) and the curvature (n, d, d) if `order` asks. Anything may be NaN.
+    def compute(self, x: Array, values: Array, order: Order, scale: Array | None, log: CallLog) -> Computed:
+        """`scale` is each coordinate's conditional sd, where it is known, to size finite differences."""
 
-        `scale` is each coordinate's conditional sd, where it is known, to size finite differences.
-        """
+    def misfit(self, x: Array, predicted: Array) -> tuple[Array, Array, Array]:
+        """U, had the simulator given `predicted` at x, and its slopes in `predicted` and in x. It calls no model."""
+        raise NotImplementedError("Only a model with `outputs` has a misfit.")
+
+    def apply(self, job: Callable[["Target"], Any]) -> Any:
+        """For arithmetic of the method that needs this target at hand."""
+        with one_thread():
+            return job(self)
 
     def evaluate(self, x: Array, order: Order, scale: Array | None, log: CallLog) -> tuple[Points, Tally, Array | None]:
         """`compute`, with whatever is not finite made harmless."""
         with np.errstate(all="ignore"):
             values = self.to_user(x)
-            energy, gradient, curvature = self.compute(x, values, order, scale, log)
+            energy, gradient, curvature, predicted = self.compute(x, values, order, scale, log)
+        predicted = np.empty((len(x), 0)) if predicted is None else predicted
         energy = np.where(np.isfinite(energy), energy, np.inf)
         if gradient is None:
-            return Points(x, values, energy, np.zeros_like(x), np.zeros(len(x), bool)), log.tally(), None
+            return Points(x, values, energy, np.zeros_like(x), np.zeros(len(x), bool), predicted), log.tally(), None
         smooth = np.isfinite(energy) & np.isfinite(gradient).all(1)
         if curvature is not None:
             smooth &= np.isfinite(curvature).all((1, 2))
             curvature[~smooth] = 0
         gradient[~smooth] = 0
-        return Points(x, values, energy, gradient, smooth), log.tally(), curvature
+        return Points(x, values, energy, gradient, smooth, predicted), log.tally(), curvature
 
 
 class Model(ABC):

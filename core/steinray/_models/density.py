@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from steinray._models import differences
-from steinray._models.base import Description, Model, Order, Target
+from steinray._models.base import Computed, Description, Model, Order, Target
 from steinray._models.calls import Arguments, CallLog, UserFunction, require_callable
 from steinray._models.constraints import Parameters, Transform
 from steinray._models.external import External, require_single
@@ -85,12 +85,10 @@ class DensityTarget(Target):
     def from_user(self, values: Array) -> Array:
         return self._transform.from_user(values)
 
-    def compute(
-        self, x: Array, values: Array, order: Order, scale: Array | None, log: CallLog
-    ) -> tuple[Array, Array | None, Array | None]:
+    def compute(self, x: Array, values: Array, order: Order, scale: Array | None, log: CallLog) -> Computed:
         energy = self._energy(x, log)
         if order == Order.VALUE:
-            return energy, None, None
+            return Computed(energy)
         n, d = x.shape
         gradient = np.zeros((n, d))
         curvature = np.zeros((n, d, d)) if order == Order.CURVATURE else None
@@ -100,7 +98,7 @@ class DensityTarget(Target):
             gradient[rows], hessian = self._derivatives(x[rows], energy[rows], curvature is not None, scale, log)
             if curvature is not None:
                 curvature[rows] = hessian
-        return energy, gradient, curvature
+        return Computed(energy, gradient, curvature)
 
     def _energy(self, x: Array, log: CallLog) -> Array:
         return -self._logp(self.to_user(x), log) - self._transform.log_jacobian(x)

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from steinray._errors import InputError
-from steinray._models.base import Description, Model, Order, Target
+from steinray._models.base import Computed, Description, Model, Order, Target
 from steinray._models.calls import Arguments, CallLog, UserFunction, require_callable
 from steinray._models.external import Connected, External, require_single
 from steinray._models.likelihood import Likelihood
 from steinray._models.outputs import Outputs, keyed
 from steinray._models.priors import Gaussian, build_prior
 from steinray._types import Array
+
+_MOST_KEPT = 500  # observations. A longer prediction is not worth sending back and interpolating
 
 
 class InverseProblem(Model):
@@ -97,6 +99,8 @@ class InverseTarget(Target):
             given_gradient="jacobian" if problem._jacobian else "the server's derivative" if jacobian else None,
             directions=self._prior.directions,
             rank=int(seen.sum()) + layout.size - len(self._columns),
+            outputs=int(seen.sum()) if seen.sum() <= _MOST_KEPT else 0,
+            inputs=self._columns,
         )
 
     def _stacked(self, jacobian: Any, particles: tuple[int, ...]) -> Any:
@@ -117,11 +121,9 @@ class InverseTarget(Target):
     def from_user(self, values: Array) -> Array:
         return self._prior.from_user(values)
 
-    def compute(
-        self, x: Array, values: Array, order: Order, scale: Array | None, log: CallLog
-    ) -> tuple[Array, Array | None, Array | None]:
+    def compute(self, x: Array, values: Array, order: Order, scale: Array | None, log: CallLog) -> Computed:
         n, d = x.shape
-        energy = np.empty(n)
+        energy, kept = np.empty(n), np.empty((n, self.description.outputs))
         gradient = np.empty((n, d)) if order >= Order.GRADIENT else None
         curvature = self.description.empty_curvature(n, order)
         width = self._forward.shape[0] + (2 if self._jacobian else d)  # differences hold d moved points
@@ -130,7 +132,7 @@ class InverseTarget(Target):
         for rows in (slice(start, start + group) for start in range(0, n, group)):
             z, theta = x[rows], values[rows]
             predicted = self._forward(theta, log)
-            energy[rows] = self._likelihood.energy(predicted, theta) + (z * z + np.log(2 * np.pi)).sum(1) / 2
+            energy[rows], kept[rows] = self._energy(z, theta, predicted), predicted[:, : kept.shape[1]]
             for row in np.flatnonzero(~np.isfinite(energy[rows]) & np.isfinite(predicted).all(1)):
                 if why := self._likelihood.objection(predicted[row], theta[row]):
                     log.ruled_out(theta[row], why)
@@ -148,7 +150,16 @@ class InverseTarget(Target):
                 root = misfit.weigh(jacobian)
                 np.matmul(root.swapaxes(1, 2), root, out=curvature[rows])
                 curvature[rows, range(d), range(d)] += 1 + own[:, 1] ** 2
-        return energy, gradient, curvature
+        return Computed(energy, gradient, curvature, kept)
+
+    def _energy(self, z: Array, values: Array, predicted: Array) -> Array:
+        return self._likelihood.energy(predicted, values) + (z * z + np.log(2 * np.pi)).sum(1) / 2
+
+    def misfit(self, x: Array, predicted: Array) -> tuple[Array, Array, Array]:
+        values = self.to_user(x)
+        slopes = self._likelihood.slopes(predicted, values)
+        own = 0 if slopes.own is None else self._prior.pull_back(slopes.own, x, values)[:, 0]
+        return self._energy(x, values, predicted), slopes.by_prediction, x + own
 
     def _slopes(self, z: Array, values: Array, predicted: Array, scale: Array | None, log: CallLog) -> Array:
         """The Jacobian (n, m, d) of the prediction with respect to z. Rows of NaN in `values` cost no call."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from steinray._errors import InputError, listing
 from steinray._layout import Layout
-from steinray._models.base import Order, Points, Target
+from steinray._models.base import Computed, Order, Points, Target
 from steinray._models.calls import Arguments, CallLog, Failure, Tally
 from steinray._models.constraints import Real, Transform
 from steinray._models.density import DensityTarget
@@ -77,9 +77,7 @@ class ProgramTarget(Target):
         x = _row_by_row(self._program.unconstrain, values, self._program.free.size)
         return np.where(np.isfinite(x).all(1, keepdims=True), x, np.nan)
 
-    def compute(
-        self, x: Array, values: Array, order: Order, scale: Array | None, log: CallLog
-    ) -> tuple[Array, Array | None, Array | None]:
+    def compute(self, x: Array, values: Array, order: Order, scale: Array | None, log: CallLog) -> Computed:
         return self._density.compute(x, x, order, scale, log)
 
     def evaluate(self, x: Array, order: Order, scale: Array | None, log: CallLog) -> tuple[Points, Tally, Array | None]:
