@@ -19,6 +19,7 @@ import ray
 from steinray._errors import ClusterError
 from steinray._memory import machine_memory
 from steinray_workers._scratch import scratch_folder
+from steinray_workers._warmth import PRELOADING
 
 _QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": "disabled"}
 _START_TRIES = 3
@@ -118,17 +119,18 @@ def _start_once(stack: contextlib.ExitStack, cpus: int) -> None:
     store = machine_memory() // 4
     if Path("/dev/shm").is_dir():
         store = min(store, max(int(0.8 * shutil.disk_usage("/dev/shm").free), 200 * 2**20))
-    ray.init(
-        address="local",
-        num_cpus=cpus,
-        num_gpus=0,  # this and the next spare the probes for accelerators
-        resources={"TPU": 0},
-        include_dashboard=False,
-        object_store_memory=store,
-        logging_level=logging.ERROR,
-        _node_ip_address="127.0.0.1",
-        _temp_dir=str(folder),
-    )
+    with _environment(PRELOADING):
+        ray.init(
+            address="local",
+            num_cpus=cpus,
+            num_gpus=0,  # this and the next spare the probes for accelerators
+            resources={"TPU": 0},
+            include_dashboard=False,
+            object_store_memory=store,
+            logging_level=logging.ERROR,
+            _node_ip_address="127.0.0.1",
+            _temp_dir=str(folder),
+        )
 
 
 def _join(stack: contextlib.ExitStack, address: str) -> None:

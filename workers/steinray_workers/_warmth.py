@@ -1,0 +1,28 @@
+"""Idle Ray processes, so that the next job's actors need not wait for Python to start.
+
+They hold no CPU and have run nothing, so each job still gets processes of its own.
+"""
+
+import time
+
+import ray
+
+# An embedded Ray's processes import these as they start. Each actor later sets its own number of threads.
+PRELOADING = {"RAY_preload_python_modules": "steinray_workers._actor,steinray._method.run", "OPENBLAS_NUM_THREADS": "1"}
+_WITHDRAWN_AFTER = 0.15  # seconds: long enough for Ray to launch a process, and too short for Python to start
+
+
+@ray.remote(num_cpus=1)
+class _Withdrawn:
+    pass
+
+
+def warm(processes: int) -> None:
+    """Ray has no call for this. But it keeps a process whose actor is withdrawn before it is up, for the next actor.
+
+    If that fails, the next job only starts more slowly.
+    """
+    actors = [_Withdrawn.remote() for _ in range(processes)]  # type: ignore[attr-defined]
+    time.sleep(_WITHDRAWN_AFTER)
+    for actor in actors:
+        ray.kill(actor)
