@@ -11,7 +11,7 @@ demo: install
 	$(WRAP) $(BIN)/python examples/demo.py
 
 test: install-dev
-	$(WRAP) $(BIN)/python -m pytest -n 2 --dist loadfile
+	$(WRAP) $(BIN)/python -m pytest -n 3 --dist loadfile
 
 lint: install-dev
 	$(BIN)/ruff check .

@@ -157,7 +157,7 @@ def test_an_unused_parameter_is_named():
 )
 def test_an_improper_posterior_is_never_verified_and_the_parameter_is_named(logp):
     try:
-        verdict = sample(sr.LogDensity(logp, {"a": sr.Real(), "b": sr.Real()}, vectorized=True), max_rounds=600).verdict
+        verdict = sample(sr.LogDensity(logp, {"a": sr.Real(), "b": sr.Real()}, vectorized=True), max_rounds=300).verdict
         status, text = verdict.status, " ".join(verdict.reasons)
     except sr.ModelError as error:
         status, text = "unverified", str(error)

@@ -13,7 +13,7 @@ from steinray._method.moves import Whitening
 from steinray._models.base import Order, Points, Target
 from steinray._types import Array
 
-_MOST_NODES = 512  # and twice as many for U itself
+_MOST_NODES = 512  # and up to twice as many for U itself
 _LENGTH = 3  # times √d
 # Whether the kernel is Gaussian, and the nugget. A Gaussian kernel predicts a smooth model far beyond its nodes, and a
 # Matérn kernel bears kinks. The larger nuggets smooth over an adaptive solver's noise.
@@ -87,7 +87,7 @@ def choose_nodes(rng: np.random.Generator, seen: Points, chains: Points, whiteni
     """
     d, simulated = chains.x.shape[1], bool(chains.predicted.shape[1])
     # U climbs steeply away from the posterior, and interpolating that would spoil the fit where it matters.
-    margin, most = (20 + d, _MOST_NODES) if simulated else (2 + d**0.5, 2 * _MOST_NODES)
+    margin, most = (20 + d, _MOST_NODES) if simulated else (2 + d**0.5, min(256 * d, 2 * _MOST_NODES))
     near = np.flatnonzero(seen.energy < np.quantile(chains.energy, 0.9) + margin)
     known = Points.concatenate([chains, seen.take(rng.permutation(near))])
     known = known.take(np.sort(np.unique(known.x, axis=0, return_index=True)[1]))

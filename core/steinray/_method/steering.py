@@ -39,4 +39,6 @@ class Field:
         return cls(nodes, solution[:k], solution[k:])
 
     def __call__(self, z: Array) -> Array:
-        return _matern(z, self.nodes) @ self.weights + self.trend[0] + z @ self.trend[1:]
+        parts = np.array_split(z, max(1, len(z) // 128))  # each small enough to stay in the cache
+        local = np.concatenate([_matern(part, self.nodes) @ self.weights for part in parts])
+        return local + self.trend[0] + z @ self.trend[1:]
