@@ -125,9 +125,8 @@ def test_without_verify_the_draws_are_the_particles():
             sr.examples.linear_laplacian(dimension=3),
             {"max_rounds": 50, "method": "svgd", "kernel": "isotropic", "scheme": "paper"},
         ),
-        (cases.funnel(10), {"particles": 48, "max_rounds": 450}),
     ],
-    ids=["cheap moves", "true gradients", "roots", "svgd", "slides"],
+    ids=["cheap moves", "true gradients", "roots", "svgd"],
 )
 def test_a_run_rebuilt_from_a_checkpoint_at_every_step_is_the_same_run(model, settings):
     unbroken, broken = run_of(model, seed=3, **settings), run_of(model, seed=3, **settings)
@@ -138,6 +137,17 @@ def test_a_run_rebuilt_from_a_checkpoint_at_every_step_is_the_same_run(model, se
         np.testing.assert_array_equal(broken.state.latest, unbroken.state.latest)
         assert broken.state.spent.tally.calls == unbroken.state.spent.tally.calls
     assert (broken.state.stage, broken.state.stop_reason) == ("verify", unbroken.state.stop_reason)
+
+
+def test_a_checkpoint_holds_the_slides():
+    unbroken = run_of(cases.funnel(20), seed=3, particles=80)
+    while not (unbroken.state.chains and unbroken.state.chains.epoch.slides):
+        assert not unbroken.finished
+        unbroken.step()
+    broken = run_of(cases.funnel(20), checkpoint.loads(checkpoint.dumps(unbroken.state)), seed=3, particles=80)
+    for run in (broken, unbroken):
+        run.step()
+    np.testing.assert_array_equal(broken.state.latest, unbroken.state.latest)
 
 
 def test_a_checkpoint_of_another_model_is_refused():

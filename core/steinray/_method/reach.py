@@ -16,7 +16,7 @@ from steinray._method.rounds import Rounds
 from steinray._models.base import Order, Points
 from steinray._types import Array
 
-_PROBES, _MOST_TAILS = 24, 4
+_PROBES, _MOST_TAILS, _MOST_FITTED = 24, 4, 8000
 _ABRUPT = 0.25  # sds: a tail's mean excess over its start. That of a normal law's last 1% is 0.34
 _LEAST_WIDTH = 0.4  # sds
 _MOST_MISSED = 0.04  # of any coordinate's variance
@@ -26,7 +26,8 @@ _MOST_MISSED = 0.04  # of any coordinate's variance
 class _Tail:
     coordinate: int
     rows: Array  # of the draws that are probed
-    shifted: Array
+    side: Array  # rows of the outer third
+    distance: float
     share: float  # of all the draws
     excess: float
     chance: float  # the most mass that the draws could well have missed by chance
@@ -56,10 +57,9 @@ def _tails(x: Array, coordinate: int, ess: float) -> list[_Tail]:
             width = max(abs(column[outermost[0]] - start), _LEAST_WIDTH * column.std())
             inside = int((abs(column - column[outermost[0]]) <= width).sum())
             rows = outermost[np.unique(((np.arange(_PROBES) + 0.5) * inside / _PROBES).astype(int))]
-            shifted = _shifted(
-                x[rows], x[outermost[: total // 3]], coordinate, math.copysign(width, column[outermost[0]] - start)
-            )
-            tails.append(_Tail(coordinate, rows, shifted, inside / total, excess, chance))
+            side = outermost[: total // 3 : math.ceil(total / 3 / _MOST_FITTED)].copy()
+            distance = math.copysign(width, column[outermost[0]] - start)
+            tails.append(_Tail(coordinate, rows, side, distance, inside / total, excess, chance))
     return tails
 
 
@@ -73,12 +73,13 @@ def probe(rounds: Rounds, window: Window) -> tuple[Array, Points | None]:
     tails = [tail for k in np.flatnonzero(ess > 0) for tail in _tails(x, int(k), ess[k])]
     if not (tails := sorted(tails, key=lambda tail: tail.excess)[:_MOST_TAILS]):
         return beyond, None
-    tried = rounds.points(np.concatenate([tail.shifted for tail in tails]), Order.VALUE)
+    moved = [_shifted(x[tail.rows], x[tail.side], tail.coordinate, tail.distance) for tail in tails]
+    tried = rounds.points(np.concatenate(moved), Order.VALUE)
     energy, start, missed = np.concatenate(window.energy), 0, np.zeros(x.shape[1])
-    for tail in tails:
+    for tail, shifted in zip(tails, moved, strict=True):
         rises, start = tried.energy[start : start + len(tail.rows)] - energy[tail.rows], start + len(tail.rows)
         weights = np.exp(np.minimum(-rises, math.log(2)))  # capped, so that no one point decides
         if tail.share * weights.mean() > tail.chance:
             beyond[tail.coordinate] += tail.share * weights.mean()
-            missed += tail.share * weights @ ((tail.shifted - x.mean(0)) / x.std(0)) ** 2 / len(weights)
+            missed += tail.share * weights @ ((shifted - x.mean(0)) / x.std(0)) ** 2 / len(weights)
     return beyond * (missed.max() > _MOST_MISSED), tried
