@@ -240,3 +240,15 @@ def test_neals_funnel_is_never_verified_wrongly(d):
 def test_centred_eight_schools_is_never_verified_wrongly():
     result = sample(cases.eight_schools(centred=True), max_rounds=1200)
     assert result.verdict.status == "unverified" or max(cases.errors("eight_schools", result.draws)) <= 0.1
+
+
+def test_only_the_best_starts_lead_far_outside_the_prior():
+    """Far to the right lies a long slope that never comes near the data, as where a solver turns stiff."""
+    tried = []
+
+    def forward(x):
+        tried.append(x[0])
+        return np.array([x[0] if x[0] < 2 else 1.5 + 1 / x[0]])
+
+    sample(sr.InverseProblem(forward, [0], sr.Gaussian([0], sd=1), 1e-3), verify=False)
+    assert 5 < max(tried) < 6.01

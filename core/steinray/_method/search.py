@@ -17,6 +17,7 @@ _RADII = np.r_[np.ones(16), np.logspace(-8, -1, 8), np.geomspace(2, 30, 8)]
 _FEWEST_STEPS, _MOST_STEPS = 10, 60
 # The longest step, in prior sds. Simulators often hang at values far beyond any that their prior allows.
 _REACH = 1.5
+_PLAUSIBLE = 6  # prior sds. Only the best starts lead the way beyond
 _STRETCHES = (1, 1.5, 2, 2.5)  # of prior draws: a rare mode often lies in the prior's tails
 _FURTHEST = 4
 _CONVERGED = 1e-3  # the Newton decrement gᵀH⁻¹g
@@ -100,6 +101,10 @@ def begin(rounds: Rounds, rng: np.random.Generator) -> Search:
     return Search(points, curvature.fetch(rounds, rows), np.ones(STARTS), none, none, rows)
 
 
+def _reach(x: Array) -> Array:
+    return np.maximum(_REACH, abs(x) / 2)
+
+
 def _moves(rounds: Rounds, old: Points, hessians: Array, damping: Array, stretches: Array) -> Array:
     """Damped Newton steps (tries, starts, d), for `damping` (tries, starts)."""
     eigen = ScaledEigen.of(hessians)
@@ -107,7 +112,7 @@ def _moves(rounds: Rounds, old: Points, hessians: Array, damping: Array, stretch
     moves = np.array([eigen.expand(slope / (abs(eigen.values) + each[:, None])) for each in damping])
     moves *= -stretches[:, None, None]
     if rounds.description.has_prior:
-        moves /= np.maximum(1, (abs(moves) / np.maximum(_REACH, abs(old.x) / 2)).max(2, keepdims=True))
+        moves /= np.maximum(1, (abs(moves) / _reach(old.x)).max(2, keepdims=True))
     return moves
 
 
@@ -126,6 +131,11 @@ def step(rounds: Rounds, rng: np.random.Generator, search: Search) -> Search:
     dampings = tries[:, :1] * search.damping[rows]
     moves = _moves(rounds, old, old_hessians, dampings, tries[:, 1])
     x = old.x + moves
+    if rounds.description.has_prior:
+        best_so_far = search.points.x[np.argsort(_energy(search.points))[: STARTS // 8]]
+        limit = np.maximum(abs(old.x), np.maximum(_PLAUSIBLE, _reach(best_so_far).max(0) + abs(best_so_far).max(0)))
+        moves = np.where(abs(x) > limit, x.clip(-limit, limit) - old.x, moves)
+        x = old.x + moves
     for each in x:
         each[~old.smooth] = _redrawn(rng, rounds.description, int((~old.smooth).sum()))
     trials, curvature = evaluate(rounds, x.reshape(-1, x.shape[2]))
