@@ -19,10 +19,14 @@ KNOWN = {
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
-    seeds, worst = parser.parse_args().seeds, 0.0
+    parser.add_argument("--case", choices=[build.__name__ for build in KNOWN], help="only this one")
+    options = parser.parse_args()
+    seeds, worst = options.seeds, 0.0
     print("| case | reported | by quadrature | mean | worst miss | sd over seeds | stated error | within two errors |")
     print("|" + " --- |" * 8)
     for build, known in KNOWN.items():
+        if options.case not in (None, build.__name__):
+            continue
         model = build()
         found = [sr.sample(model, seed=seed, progress=False).log_evidence for seed in range(seeds)]
         value, error = np.array([(each.value, each.error) for each in found if each]).T

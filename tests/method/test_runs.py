@@ -188,3 +188,10 @@ def test_progress_goes_to_standard_error_and_names_each_stage(capsys):
     assert not out
     assert {line.split()[0] for line in err.splitlines()} == {"start", "transport", "verify"}
     assert f"round {result.stats.rounds}," in err.splitlines()[-1]
+
+
+@needs_cases
+def test_the_evidence_of_two_modes_is_firm_though_roaming_proposes_few_jumps():
+    found = sample(cases.theophylline_two_modes()).log_evidence
+    assert found.error < 0.04
+    assert found.value == pytest.approx(-21.84, abs=0.1)

@@ -1,4 +1,4 @@
-"""The evidence, from the importance weights of the jumps. It costs no model call."""
+"""The evidence, from the importance weights of the jumps."""
 
 from dataclasses import dataclass
 

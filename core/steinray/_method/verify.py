@@ -8,16 +8,17 @@ from functools import partial
 
 import numpy as np
 
-from steinray._method import epochs, moves, reach, roaming, tuning
+from steinray._method import epochs, evidence, moves, reach, roaming, tuning
 from steinray._method.chains import FIRST_LENGTH, LONGEST_CHEAP, Chains, Epoch
 from steinray._method.judging import Judgement, Window
-from steinray._method.rounds import Rounds
+from steinray._method.rounds import BudgetSpent, Rounds
 from steinray._models.base import Order, Points
 from steinray._settings import Settings
 
 _NARROWLY = 1.4  # a window that needs to be less than this many times longer is extended
 _JUMPS_AMONG_SLIDES = 0.15
 _MOST_SEEN = 4096
+_FIRM, _MORE_JUMPS = 0.033, 768  # an error of the log evidence, and the jumps that are added above it
 _MOST_SHORT_EPOCHS = 8
 _ROUGH, _EXPLORATION = 0.05, 16  # a stand-in's error in U, and transitions
 _STUCK = 16  # transitions without a move
@@ -78,7 +79,24 @@ def _stops_short(settings: Settings, epoch: Epoch, judgement: Judgement) -> bool
     )
 
 
-def _judge(rounds: Rounds, settings: Settings, chains: Chains, epoch: Epoch) -> Chains:
+def _with_firmer_evidence(rounds: Rounds, rng: np.random.Generator, chains: Chains, window: Window) -> Window:
+    """Roaming proposes few jumps. Where they leave an inverse problem's evidence vague, one round adds more."""
+    found, epoch = evidence.estimate(window.log_weights), chains.epoch
+    assert epoch
+    if not (rounds.description.has_prior and isinstance(epoch.guide, roaming.Roam)):
+        return window
+    if found and found.error <= _FIRM:
+        return window
+    proposal = epoch.proposal.refitted(rng, np.concatenate(window.x))
+    starts = chains.points.take(np.arange(_MORE_JUMPS) % len(chains.points))
+    try:
+        more = moves.mixed(rounds, rng, starts, proposal, order=Order.VALUE)[1].log_weights
+    except BudgetSpent:  # the draws have passed all the same
+        return window
+    return replace(window, log_weights=np.r_[window.log_weights, more])
+
+
+def _judge(rounds: Rounds, rng: np.random.Generator, settings: Settings, chains: Chains, epoch: Epoch) -> Chains:
     judgement, length = Judgement.of(epoch.window), len(epoch.window)
     hurrying = chains.cheap and chains.short_epochs < _MOST_SHORT_EPOCHS
     if not judgement.faults(settings) or (hurrying and not epoch.probed):
@@ -97,6 +115,7 @@ def _judge(rounds: Rounds, settings: Settings, chains: Chains, epoch: Epoch) -> 
             cap = epoch.judge_at
         return replace(chains, epoch=epoch, cap=cap, best=judgement if closer else chains.best)
     if not judgement.too_broken:
+        judgement = replace(judgement, window=_with_firmer_evidence(rounds, rng, chains, judgement.window))
         return replace(chains, epoch=epoch, best=judgement, stop_reason="verified")
     # A longer window cannot cure failing calls. Proposals fitted to this one may, by straying less; so try once.
     return replace(
@@ -133,4 +152,6 @@ def step(rounds: Rounds, rng: np.random.Generator, settings: Settings, chains: C
         if len(epoch.window) < _EXPLORATION:
             return chains
         return replace(chains, epoch=replace(epoch, stops_short=True), cap=len(epoch.window), short_epochs=1)
-    return _judge(rounds, settings, chains, epoch) if len(epoch.window) >= min(epoch.judge_at, chains.cap) else chains
+    return (
+        _judge(rounds, rng, settings, chains, epoch) if len(epoch.window) >= min(epoch.judge_at, chains.cap) else chains
+    )
