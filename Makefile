@@ -5,13 +5,16 @@ BIN := $(VENV)/bin
 WRAP ?=
 COMPOSE ?= docker compose
 
-.PHONY: demo test lint peers install install-dev up down
+.PHONY: demo test test-all lint peers install install-dev up down
 
 demo: install
 	$(WRAP) $(BIN)/python examples/demo.py
 
 test: install-dev
-	$(WRAP) $(BIN)/python -m pytest -n 3 --dist loadfile
+	$(WRAP) $(BIN)/python -m pytest -n 2 --dist loadfile -m 'not slow'
+
+test-all: install-dev
+	$(WRAP) $(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: install-dev
 	$(BIN)/ruff check .
