@@ -6,7 +6,7 @@ from fastapi import FastAPI
 
 from steinray._version import __version__
 from steinray._wire import JobRequest
-from steinray_service import _dashboard, _job_routes, _problems, _status_routes
+from steinray_service import _dashboard, _job_routes, _problems, _reference, _status_routes
 from steinray_service._guard import Guard
 from steinray_service._service import Parts
 
@@ -32,11 +32,12 @@ def _complete(document: dict[str, Any]) -> None:
 
 
 def create_app(parts: Parts, token: str) -> FastAPI:
-    app = FastAPI(title="steinray", version=__version__, redoc_url=None, redirect_slashes=False)
+    app = FastAPI(title="steinray", version=__version__, docs_url=None, redoc_url=None, redirect_slashes=False)
     app.state.parts = parts
     app.include_router(_job_routes.router)
     app.include_router(_status_routes.router)
     app.include_router(_dashboard.router)
+    app.include_router(_reference.router)
     app.add_middleware(Guard, token=token)
     _problems.install(app)
     _complete(app.openapi())

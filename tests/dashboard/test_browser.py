@@ -218,3 +218,20 @@ def test_older_jobs_and_a_job_that_is_gone(page, service, console):
     page.goto(f"/#/jobs/{jobs[0].id}")
     expect(page.get_by_role("alert")).to_contain_text(jobs[0].id)
     assert "404" in console.pop()
+
+
+def test_the_reference_page_runs_no_script_but_the_pinned_one(browser, service):
+    """It shares its origin with the dashboard's token. Nothing leaves this machine: the test answers for the host."""
+    with browser.new_context() as context:
+        page, asked = context.new_page(), []
+
+        def another_script(route):
+            asked.append(route.request.url)
+            headers = {"Access-Control-Allow-Origin": "*", "Content-Type": "text/javascript"}
+            route.fulfill(body="document.title = 'replaced'", headers=headers)
+
+        page.route(lambda url: not url.startswith(service.url), another_script)
+        page.goto(f"{service.url}/docs")
+        assert any(url.endswith(".js") for url in asked)
+        assert page.title() == "steinray's API"
+        expect(page.get_by_role("link", name="openapi.json")).to_be_visible()
