@@ -38,6 +38,10 @@ DEFAULTS = {
     "RAY_health_check_period_ms": "1000",
     "RAY_health_check_timeout_ms": "2000",
     "RAY_health_check_failure_threshold": "3",
+    # For a dashboard, which is off, the head would remember its last 100,000 tasks, dead actors and dead processes.
+    "RAY_task_events_report_interval_ms": "0",
+    "RAY_maximum_gcs_destroyed_actor_cached_count": "100",
+    "RAY_maximum_gcs_dead_worker_cached_count": "100",
     # Each process would start a thread for every core of the host. Actors raise this to their own share.
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",

@@ -1,5 +1,7 @@
-"""The memory that this process may use."""
+"""The memory that this process may use, and what it no longer needs."""
 
+import ctypes
+import sys
 from pathlib import Path
 
 import psutil
@@ -14,3 +16,9 @@ def machine_memory() -> int:
         except (OSError, ValueError):
             continue
     return total
+
+
+def return_free_memory() -> None:
+    """glibc keeps what threads have freed, for them to use again. This hands it back to the system."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

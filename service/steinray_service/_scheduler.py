@@ -1,11 +1,13 @@
 """The queue: jobs start first in, first out, up to a limit at once."""
 
 import contextlib
+import gc
 import logging
 import threading
 import time
 
 from steinray._errors import ClusterError
+from steinray._memory import return_free_memory
 from steinray._wire import LIVE, JobView
 from steinray_service._runner import Context, Runner
 from steinray_workers._nodes import Needs, live_nodes
@@ -23,7 +25,7 @@ class Scheduler(threading.Thread):
         self._runners: dict[str, Runner] = {}  # replaced, never changed, so that other threads may read it
         self._woken = threading.Event()
         self._closing = self._disk_full = False
-        self._cold = False  # a Ray that has just started has idle processes
+        self._used = False  # since it was last idle
 
     @property
     def actors(self) -> int:
@@ -56,7 +58,7 @@ class Scheduler(threading.Thread):
             self._woken.clear()
             try:
                 self._start_next()
-                self._warm_when_idle()
+                self._tidy_when_idle()
             except Exception:
                 _log.exception("could not start the next job")
             self._woken.wait(1)
@@ -75,13 +77,15 @@ class Scheduler(threading.Thread):
                 runner.start()
                 return
 
-    def _warm_when_idle(self) -> None:
-        if self._runners:
-            self._cold = True
-        elif self._cold and self._context.capacity.embedded:  # on a cluster, an autoscaler might take it for demand
-            self._cold = False
+    def _tidy_when_idle(self) -> None:
+        was_used, self._used = self._used, bool(self._runners)
+        if self._used or not was_used:
+            return
+        if self._context.capacity.embedded:  # on a cluster, an autoscaler might take it for demand
             with contextlib.suppress(ClusterError):
                 warm(Needs(1, 0).room(live_nodes(timeout=1)))
+        gc.collect()
+        return_free_memory()
 
     def pause(self) -> None:
         """Running jobs write a checkpoint and stop. They stay `running`, and carry on after a restart."""

@@ -3,6 +3,7 @@
 import os
 import time
 from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from harness import QUICK, until
 from steinray._models.base import Order
 from steinray._pool import LocalWorkers
 from steinray._settings import Settings
-from steinray_workers import RayPool
+from steinray_workers import RayPool, _actor
 
 TIMES = np.linspace(0, 2, 6)
 MODELS = {
@@ -107,6 +108,40 @@ def test_a_slow_point_holds_up_one_actor_and_the_other_takes_the_rest(two, tmp_p
         both_actors(workers)
         actors = workers.evaluate(np.arange(1.0, count + 1)[:, None], Order.VALUE, None, nothing).points.energy
     assert (actors == actors[0]).sum() <= count // 2
+
+
+def test_points_of_equal_cost_stay_in_one_chunk_each_until_their_costs_differ(two):
+    def chunks(seconds):
+        x = np.array(seconds, float)[:, None]
+        return len(workers.evaluate(x, Order.CURVATURE, None, nothing).parts)
+
+    def logp(x):
+        clock[0] += x[0]
+        return -os.getpid()
+
+    def factory():
+        _actor.time = SimpleNamespace(perf_counter=lambda: clock[0])  # in the actor: a point takes as long as it says
+        return sr.LogDensity(logp, 1, grad=np.zeros_like, hessian=lambda x: -np.eye(1))
+
+    clock = [0.0]
+    with opened(two, factory) as workers:
+        until(
+            lambda: len(set(workers.evaluate(np.arange(8.0)[:, None], Order.VALUE, None, nothing).points.energy)) == 2
+        )
+        assert chunks([1] * 32) > 8
+        assert [chunks([1] * 32) for _ in range(3)] == [2, 2, 2]
+        chunks([1] * 16 + [3] * 16)
+        assert chunks([1] * 32) > 8
+
+
+def test_ray_keeps_no_long_history(two):
+    """Its head would otherwise grow with every task and every job."""
+    unplaceable = ray.remote(num_cpus=3)(type("Unplaceable", (), {}))
+    for _ in range(150):
+        ray.kill(unplaceable.remote())
+    time.sleep(2)  # Ray reports tasks once a second
+    until(lambda: len(ray._private.state.actors()) == 100, 20)
+    assert not ray._private.state.state._connect_and_get_accessor().get_task_events()
 
 
 def test_two_actors_have_different_random_streams(two):

@@ -22,6 +22,12 @@ from steinray_workers._scratch import scratch_folder
 from steinray_workers._warmth import PRELOADING
 
 _QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": "disabled"}
+# For a dashboard, which is off, Ray's head would remember its last 100,000 tasks, dead actors and dead processes.
+_SHORT_HISTORY = {
+    "task_events_report_interval_ms": 0,
+    "maximum_gcs_destroyed_actor_cached_count": 100,
+    "maximum_gcs_dead_worker_cached_count": 100,
+}
 _START_TRIES = 3
 _log = logging.getLogger("steinray.workers")
 
@@ -112,6 +118,8 @@ def _start(stack: contextlib.ExitStack, cpus: int) -> None:
 
 
 def _start_once(stack: contextlib.ExitStack, cpus: int) -> None:
+    from ray._private.node import Node
+
     folder = stack.enter_context(scratch_folder())
     stack.callback(_end_processes_of, folder)
     stack.enter_context(loopback_only())
@@ -119,7 +127,8 @@ def _start_once(stack: contextlib.ExitStack, cpus: int) -> None:
     store = machine_memory() // 4
     if Path("/dev/shm").is_dir():
         store = min(store, max(int(0.8 * shutil.disk_usage("/dev/shm").free), 200 * 2**20))
-    with _environment(PRELOADING):
+    # The autoscaler's process would have nothing to do.
+    with _environment(PRELOADING), _replaced(Node, "start_monitor", lambda _: None):
         ray.init(
             address="local",
             num_cpus=cpus,
@@ -130,6 +139,7 @@ def _start_once(stack: contextlib.ExitStack, cpus: int) -> None:
             logging_level=logging.ERROR,
             _node_ip_address="127.0.0.1",
             _temp_dir=str(folder),
+            _system_config=dict(_SHORT_HISTORY),
         )
 
 

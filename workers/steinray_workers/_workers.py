@@ -17,7 +17,7 @@ from steinray_workers._crew import Crew, Death, Task
 
 _MOST_CRASHES = 10
 _WORTH_SENDING = 0.03  # seconds of work, against about a millisecond to send a task
-_EVEN, _ENOUGH_CHUNKS = 0.1, 8  # a coefficient of variation, and the chunks that it takes to judge one
+_EVEN, _ENOUGH_CHUNKS = 0.1, 8  # a coefficient of variation, and the chunks that it takes to trust a small one
 _Chunk: TypeAlias = tuple[Points, Tally, float]  # and its seconds
 
 
@@ -54,7 +54,7 @@ class RayWorkers(Workers):
         sizes, seconds = np.array([(len(points), seconds) for points, _, seconds in results]).T
         self.seconds_per_point[order] = mean = max(seconds.sum() / len(x), 1e-9)
         spread = np.sqrt(np.mean((seconds - sizes * mean) ** 2 / sizes))  # of one point's seconds
-        self.even = len(results) >= _ENOUGH_CHUNKS and spread < _EVEN * mean
+        self.even = (self.even or len(results) >= _ENOUGH_CHUNKS) and spread < _EVEN * mean
         parts = [(handle, len(points)) for handle, (points, _, _) in zip(handles, results, strict=True)]
         tally = sum((tally for _, tally, _ in results), Tally())
         return Batch(
