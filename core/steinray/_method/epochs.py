@@ -9,14 +9,13 @@ from steinray._method.chains import CHEAP_TUNING, FIRST_LENGTH, LONGEST_CHEAP, C
 from steinray._method.curvature import Curvature, evaluate, positive, smallest_order
 from steinray._method.ensemble import Ensemble
 from steinray._method.judging import Window
-from steinray._method.linalg import cholesky, covariance, lower_inverse, spread_out, tame
+from steinray._method.linalg import cholesky, covariance, lower_inverse, outlying, tame
 from steinray._method.rounds import Rounds
-from steinray._method.search import Optima
+from steinray._method.search import PLAUSIBLE, Optima
 from steinray._method.steering import MOST_NODES, Field
 from steinray._models.base import Order
 from steinray._types import Array
 
-_PRIOR_SDS = 6
 _HOPELESS = 0.1  # a pace
 _FAR_APART = 1.2  # an R-hat
 
@@ -45,7 +44,7 @@ def _proposal(rounds: Rounds, chains: Chains, positions: Array) -> mixtures.Mixt
         return proposal
     # Student-t tails reach values that the prior all but forbids, where simulators often hang.
     known, margin = np.r_[x, chains.centres], 3 * np.sqrt(np.diag(positions))
-    limits = np.minimum(-_PRIOR_SDS, known.min(0) - margin), np.maximum(_PRIOR_SDS, known.max(0) + margin)
+    limits = np.minimum(-PLAUSIBLE, known.min(0) - margin), np.maximum(PLAUSIBLE, known.max(0) + margin)
     return replace(proposal, limits=np.array(limits))
 
 
@@ -58,9 +57,8 @@ def _epoch(
 
 def _fit(rounds: Rounds, rng: np.random.Generator, chains: Chains, past: Window | None) -> Chains:
     points, (n, d) = chains.points, chains.points.x.shape
-    positions = covariance(points.x)
-    root = cholesky(positions)
-    gradients, kept = covariance(points.gradient[tame(points.gradient @ root)]), tame(chains.slopes @ root)
+    positions, gradients = moves.covariances(points)
+    kept = tame(chains.slopes @ cholesky(positions))
     if n < 2 * d:  # too few chains to estimate a covariance, so lean on the metric
         weight, root, past = d / (n + d), lower_inverse(cholesky(chains.metric)), None
         positions = (1 - weight) * positions + weight * root.T @ root
@@ -95,9 +93,7 @@ def _frontier(rng: np.random.Generator, epoch: Epoch, count: int) -> Array:
     where otherwise a window could pass with a sd that is still too small.
     """
     states = np.concatenate(epoch.window.x)
-    states = states[rng.permutation(len(states))[:20_000]]
-    z = (states - states.mean(0)) / np.maximum(states.std(0), 1e-300)
-    return states[spread_out(z, min(count, 64))]
+    return outlying(states[rng.permutation(len(states))[:20_000]], min(count, 64))
 
 
 def _needs_true_gradients(chains: Chains, epoch: Epoch) -> bool:

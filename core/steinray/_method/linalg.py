@@ -21,12 +21,10 @@ def covariance(x: Array) -> Array:
     return centred.T @ centred / (len(x) - 1)
 
 
-def squared_distances(a: Array, b: Array) -> Array:
-    """(len(a), len(b)), by one matrix product. The points should be centred."""
-    distances = a @ (-2 * b.T)
-    distances += dot(a, a)[:, None]
-    distances += dot(b, b)
-    return np.maximum(distances, 0, out=distances)
+def squared_distances(a: Array, b: Array, scale: float = 1) -> Array:
+    """(len(a), len(b)), times `scale`, by one product. The points should be centred. A zero may round either way."""
+    left = np.column_stack([a, dot(a, a), np.ones(len(a))])
+    return left @ (scale * np.vstack([-2 * b.T, np.ones(len(b)), dot(b, b)]))
 
 
 def cholesky(matrix: Array) -> Array:
@@ -88,6 +86,11 @@ def spread_out(z: Array, count: int) -> Array:
         chosen[i] = gap.argmax()
         gap = np.minimum(gap, dot(z - z[chosen[i]], z - z[chosen[i]]))
     return chosen
+
+
+def outlying(states: Array, count: int) -> Array:
+    """States that lie far from the centre and from each other, in units of their sds."""
+    return states[spread_out((states - states.mean(0)) / np.maximum(states.std(0), 1e-300), count)]
 
 
 def tame(vectors: Array) -> Array:

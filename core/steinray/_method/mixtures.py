@@ -3,12 +3,14 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import gammaln, logsumexp, softmax
+from scipy.special import gammaln, softmax
 
-from steinray._method.linalg import cholesky, dot, lower_inverse, squared_distances
+from steinray._method.linalg import cholesky, lower_inverse, squared_distances
 from steinray._types import Array
 
 _FITTED_STATES = 4000
+_CACHED = 2**18  # numbers that are worked on at a time
+_NEGLIGIBLE = -60  # a logarithm. exp is slow where it underflows
 
 
 @dataclass(frozen=True)
@@ -31,14 +33,17 @@ class Components:
     def log_terms(self, z: Array) -> Array:
         """(K, n): the logarithm of each component's weight times its density."""
         (count, d), heavy = self.centres.shape, self.freedom > 0
-        square, group = np.empty((count, len(z))), max(1, 2**18 // z.size)
+        terms, group = np.empty((count, len(z))), max(1, _CACHED // z.size)
         for part in (slice(start, start + group) for start in range(0, count, group)):
-            residual = (z - self.centres[part, None]) @ self.roots[part].swapaxes(1, 2)
-            square[part] = dot(residual, residual)
-        terms, nu = -(square + d * np.log(2 * np.pi)) / 2, self.freedom[heavy, None]
-        constant = gammaln((nu + d) / 2) - gammaln(nu / 2) - d / 2 * np.log(nu * np.pi)
-        terms[heavy] = constant - (nu + d) / 2 * np.log1p(square[heavy] / nu)
-        return terms + (np.log(self.weights) + np.log(np.einsum("kii->ki", self.roots)).sum(1))[:, None]
+            residual = (self.roots[part].reshape(-1, d) @ z.T).reshape(-1, d, len(z))
+            residual -= self.roots[part] @ self.centres[part, :, None]
+            np.einsum("kin,kin->kn", residual, residual, out=terms[part])
+        nu, constant = self.freedom[heavy], np.full(count, -d / 2 * np.log(2 * np.pi))
+        constant[heavy] = gammaln((nu + d) / 2) - gammaln(nu / 2) - d / 2 * np.log(nu * np.pi)
+        terms[heavy] = (nu[:, None] + d) * np.log1p(terms[heavy] / nu[:, None])
+        terms *= -0.5
+        terms += (constant + np.log(self.weights) + np.log(np.einsum("kii->ki", self.roots)).sum(1))[:, None]
+        return terms
 
 
 @dataclass(frozen=True)
@@ -61,9 +66,10 @@ class Mixture:
         chosen = rng.choice(len(parts.weights), count, p=parts.weights)
         z, nu = rng.standard_normal((count, len(self.mean))), parts.freedom[chosen]
         z[nu > 0] *= np.sqrt(nu[nu > 0] / rng.chisquare(nu[nu > 0]))[:, None]
-        for k in np.unique(chosen):
-            z[chosen == k] = parts.centres[k] + z[chosen == k] @ parts.spreads[k].T
-        return self.mean + z @ self.factor.T
+        group = max(1, _CACHED // len(self.mean) ** 2)
+        for part in (slice(start, start + group) for start in range(0, count, group)):
+            z[part] = (parts.spreads[chosen[part]] @ z[part, :, None])[:, :, 0]
+        return self.mean + (parts.centres[chosen] + z) @ self.factor.T
 
     def refitted(self, rng: np.random.Generator, states: Array) -> "Mixture":
         """With a fit to `states` taking 70% of the weight."""
@@ -76,7 +82,9 @@ class Mixture:
 
     def log_density(self, x: Array) -> Array:
         terms = self.components.log_terms((x - self.mean) @ self.inverse.T)
-        return logsumexp(terms, 0) - np.log(np.diag(self.factor)).sum()
+        terms -= (largest := terms.max(0))
+        np.exp(np.maximum(terms, _NEGLIGIBLE, out=terms), out=terms)
+        return largest + np.log(terms.sum(0)) - np.log(np.diag(self.factor)).sum()
 
 
 def _wide(d: int) -> Components:

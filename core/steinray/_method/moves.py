@@ -24,6 +24,12 @@ class Density(Protocol):
     def points(self, x: Array, order: Order) -> Points: ...
 
 
+def covariances(points: Points) -> tuple[Array, Array]:
+    """Of the positions, and of the gradients that are not wild."""
+    positions = covariance(points.x)
+    return positions, covariance(points.gradient[tame(points.gradient @ cholesky(positions))])
+
+
 @dataclass(frozen=True)
 class Whitening:
     """x = mean + factor z. Leapfrog steps are taken in z."""
@@ -43,9 +49,7 @@ class Whitening:
 
     @classmethod
     def of(cls, points: Points) -> "Whitening":
-        positions = covariance(points.x)
-        gradients = covariance(points.gradient[tame(points.gradient @ cholesky(positions))])
-        return cls.balancing(points.x.mean(0), positions, gradients)
+        return cls.balancing(points.x.mean(0), *covariances(points))
 
     def whiten(self, x: Array) -> Array:
         return (x - self.mean) @ self.inverse.T

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from steinray._method import diagnostics, mixtures, moves, stand_in
-from steinray._method.linalg import spectral, spread_out
+from steinray._method.linalg import outlying, spectral
 from steinray._method.rounds import Rounds
 from steinray._method.stand_in import Imitation, StandIn
 from steinray._models.base import Order, Points, Target
@@ -63,7 +63,7 @@ def propose(rounds: Rounds, roam: Roam, rng: np.random.Generator, x: Array) -> t
 def _outposts(density: Imitation, states: Array, whitening: moves.Whitening) -> tuple[Array, Array]:
     """States that lie far from the centre and from each other, and the stand-in's curvature at them."""
     d = states.shape[1]
-    centres = states[spread_out((states - states.mean(0)) / states.std(0), min(_OUTPOSTS, 10**5 // d**2 + 1))]
+    centres = outlying(states, min(_OUTPOSTS, 10**5 // d**2 + 1))
     steps = _DIFFERENCE * np.stack([whitening.factor.T, -whitening.factor.T])
     gradients = density.points((centres[:, None, None] + steps).reshape(-1, d), Order.GRADIENT).gradient
     ahead, behind = (gradients @ whitening.factor).reshape(-1, 2, d, d).swapaxes(0, 1)

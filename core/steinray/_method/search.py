@@ -17,7 +17,7 @@ _RADII = np.r_[np.ones(16), np.logspace(-8, -1, 8), np.geomspace(2, 30, 8)]
 _FEWEST_STEPS, _MOST_STEPS = 10, 60
 # The longest step, in prior sds. Simulators often hang at values far beyond any that their prior allows.
 _REACH = 1.5
-_PLAUSIBLE = 6  # prior sds. Only the best starts lead the way beyond
+PLAUSIBLE = 6  # prior sds. Only the best starts lead the way beyond
 _STRETCHES = (1, 1.5, 2, 2.5)  # of prior draws: a rare mode often lies in the prior's tails
 _FURTHEST = 4
 _CONVERGED = 1e-3  # the Newton decrement gᵀH⁻¹g
@@ -105,15 +105,20 @@ def _reach(x: Array) -> Array:
     return np.maximum(_REACH, abs(x) / 2)
 
 
-def _moves(rounds: Rounds, old: Points, hessians: Array, damping: Array, stretches: Array) -> Array:
+def _moves(old: Points, hessians: Array, damping: Array, stretches: Array) -> Array:
     """Damped Newton steps (tries, starts, d), for `damping` (tries, starts)."""
     eigen = ScaledEigen.of(hessians)
     slope = eigen.project(old.gradient)
     moves = np.array([eigen.expand(slope / (abs(eigen.values) + each[:, None])) for each in damping])
-    moves *= -stretches[:, None, None]
-    if rounds.description.has_prior:
-        moves /= np.maximum(1, (abs(moves) / _reach(old.x)).max(2, keepdims=True))
-    return moves
+    return moves * -stretches[:, None, None]
+
+
+def _within_prior(moves: Array, x: Array, starts: Points) -> Array:
+    """The moves from x, each shortened to its reach, and kept from going further out than the best starts can."""
+    moves = moves / np.maximum(1, (abs(moves) / _reach(x)).max(2, keepdims=True))
+    best = starts.x[np.argsort(_energy(starts))[: STARTS // 8]]
+    limit = np.maximum(abs(x), np.maximum(PLAUSIBLE, _reach(best).max(0) + abs(best).max(0)))
+    return np.where(abs(x + moves) > limit, (x + moves).clip(-limit, limit) - x, moves)
 
 
 def step(rounds: Rounds, rng: np.random.Generator, search: Search) -> Search:
@@ -129,13 +134,10 @@ def step(rounds: Rounds, rng: np.random.Generator, search: Search) -> Search:
     width = STARTS if rounds.description.calls(Order.CURVATURE) == 1 else STARTS // 4
     old, old_hessians, tries = search.points.take(rows), search.hessians[rows], _TRIES[: max(1, width // len(rows))]
     dampings = tries[:, :1] * search.damping[rows]
-    moves = _moves(rounds, old, old_hessians, dampings, tries[:, 1])
-    x = old.x + moves
+    moves = _moves(old, old_hessians, dampings, tries[:, 1])
     if rounds.description.has_prior:
-        best_so_far = search.points.x[np.argsort(_energy(search.points))[: STARTS // 8]]
-        limit = np.maximum(abs(old.x), np.maximum(_PLAUSIBLE, _reach(best_so_far).max(0) + abs(best_so_far).max(0)))
-        moves = np.where(abs(x) > limit, x.clip(-limit, limit) - old.x, moves)
-        x = old.x + moves
+        moves = _within_prior(moves, old.x, search.points)
+    x = old.x + moves
     for each in x:
         each[~old.smooth] = _redrawn(rng, rounds.description, int((~old.smooth).sum()))
     trials, curvature = evaluate(rounds, x.reshape(-1, x.shape[2]))

@@ -7,14 +7,16 @@ exact. Otherwise U itself is interpolated, about that of a normal law.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
-from steinray._method.linalg import cholesky, covariance, dot, lower_inverse, spread_out, squared_distances
+from steinray._method import radial
+from steinray._method.linalg import cholesky, covariance, dot, lower_inverse, spread_out
 from steinray._method.moves import Whitening
 from steinray._models.base import Order, Points, Target
 from steinray._types import Array
 
 _MOST_NODES = 512  # and up to twice as many for U itself
-_LENGTH = 3  # times √d
+_LENGTH = 3
 # Whether the kernel is Gaussian, and the nugget. A Gaussian kernel predicts a smooth model far beyond its nodes, and a
 # Matérn kernel bears kinks. The larger nuggets smooth over an adaptive solver's noise.
 _CANDIDATES = ((True, 1e-12), (True, 1e-9), (False, 1e-11), (False, 1e-8), (False, 1e-5))
@@ -42,33 +44,15 @@ class Imitation:
     def points(self, x: Array, order: Order) -> Points:
         own, k = self.stand_in, len(self.stand_in.nodes)
         z = (x[:, own.inputs] - own.mean) @ own.inverse.T
-        kernel, fall = _kernel(z, own.nodes, own.gaussian)
+        kernel, fall, scale = radial.kernel(z, own.nodes, _LENGTH, gaussian=own.gaussian)
         y = kernel @ own.weights[:k] + own.weights[k] + z @ own.weights[k + 1 :]
         energy, by_y, by_z, gradient = _energy(self.target, x, z, y, own.logged)
         fall *= by_y @ own.weights[:k].T
-        by_z = by_z + by_y @ own.weights[k + 1 :].T + fall @ own.nodes - fall.sum(1, keepdims=True) * z
+        by_z = by_z + by_y @ own.weights[k + 1 :].T + scale * (fall @ own.nodes - (fall @ np.ones((k, 1))) * z)
         gradient[:, own.inputs] += by_z @ own.inverse
         smooth = np.isfinite(energy) & np.isfinite(gradient).all(1)
         gradient[~smooth] = 0
         return Points(x, x[:, :0], np.where(smooth, energy, np.inf), gradient, smooth, x[:, :0])
-
-
-def _kernel(z: Array, nodes: Array, gaussian: bool) -> tuple[Array, Array]:
-    """The kernel (n, k), and f such that its gradient in z is f (node − z). In place, since most time goes here."""
-    unit = 1 / (_LENGTH**2 * z.shape[1])
-    kernel = squared_distances(z * unit**0.5, nodes * unit**0.5)
-    if gaussian:
-        np.exp(-kernel / 2, out=kernel)
-        return kernel, unit * kernel
-    fall = np.sqrt(kernel)
-    decay = np.exp(-fall)
-    fall += 1
-    fall *= decay
-    kernel *= decay
-    kernel /= 3
-    kernel += fall
-    fall *= unit / 3
-    return kernel, fall
 
 
 def _energy(target: Target, x: Array, z: Array, y: Array, logged: Array) -> tuple[Array, Array, Array, Array]:
@@ -97,6 +81,13 @@ def choose_nodes(rng: np.random.Generator, seen: Points, chains: Points, whiteni
     return known.take(np.r_[far, np.setdiff1d(np.arange(len(known)), far)[: most // 2]])
 
 
+def _solve(system: Array, values: Array) -> tuple[Array, Array]:
+    """The solution for each of `values`, and the inverse's diagonal, which gives the errors at nodes left out."""
+    factors, pivots, _ = lapack.dgetrf(system)
+    solutions = np.array([lapack.dgetrs(factors, pivots, each)[0] for each in values])
+    return solutions, np.diag(lapack.dgetri(factors, pivots, lwork=64 * len(system), overwrite_lu=True)[0])
+
+
 def fit(target: Target, nodes: Points, chains: Array, whitening: Whitening) -> StandIn:
     """The candidate with the least error."""
     description = target.description
@@ -108,14 +99,13 @@ def fit(target: Target, nodes: Points, chains: Array, whitening: Whitening) -> S
     plain = nodes.predicted if description.outputs else (nodes.energy - dot(z, z) / 2)[:, None]
     positive = (plain > 0).all(0) & bool(description.outputs)
     both = np.stack([plain, np.log(np.where(positive, plain, 1))])
-    basis, fits = np.c_[np.ones(k), z], []
+    kernels = {gaussian: radial.kernel(z, z, _LENGTH, gaussian=gaussian)[0] for gaussian in (True, False)}
+    values, fits = np.concatenate([both, np.zeros((2, d + 1, both.shape[2]))], 1), []
     for gaussian, nugget in _CANDIDATES:
-        system = np.block([[_kernel(z, z, gaussian)[0] + nugget * np.eye(k), basis], [basis.T, -1e-12 * np.eye(d + 1)]])
-        solver = np.linalg.inv(system)[:, :k]
-        weights = np.linalg.solve(system, np.concatenate([both, np.zeros((2, d + 1, both.shape[2]))], 1))
-        misses = weights[:, :k] / np.diag(solver)[:, None]
+        weights, diagonal = _solve(radial.system(z, kernels[gaussian], nugget), values)
+        misses = weights[:, :k] / diagonal[:k, None]
         logged = positive & (abs(misses[1] * plain).mean(0) < abs(misses[0]).mean(0))
-        left_out = np.where(logged, *(both - misses)[::-1])
+        left_out = np.where(logged, both[1] - misses[1], both[0] - misses[0])
         error = np.nan_to_num(abs(_energy(target, nodes.x, z, left_out, logged)[0] - nodes.energy), nan=np.inf)
         chosen, typical = np.where(logged, weights[1], weights[0]), float(np.minimum(error, 2).mean())
         fits.append(StandIn(inputs, mean, inverse, z, chosen, logged, gaussian, typical))

@@ -4,17 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from steinray._method.linalg import squared_distances
+from steinray._method import radial
 from steinray._types import Array
 
 MOST_NODES = 1024
-
-
-def _matern(z: Array, nodes: Array) -> Array:
-    """Matérn 5/2, of length 2√d."""
-    square = squared_distances(z, nodes) / (4 * z.shape[1])
-    r = np.sqrt(square)
-    return (1 + r + square / 3) * np.exp(-r)
+_LENGTH, _NUGGET = 2, 1e-8
 
 
 @dataclass(frozen=True)
@@ -28,8 +22,7 @@ class Field:
     @classmethod
     def through(cls, nodes: Array, gradients: Array) -> "Field":
         k, d = nodes.shape
-        basis = np.c_[np.ones(k), nodes]
-        system = np.block([[_matern(nodes, nodes) + 1e-8 * np.eye(k), basis], [basis.T, -1e-12 * np.eye(d + 1)]])
+        system = radial.system(nodes, radial.kernel(nodes, nodes, _LENGTH)[0], _NUGGET)
         try:
             solution = np.linalg.solve(system, np.r_[gradients, np.zeros((d + 1, d))])
         except np.linalg.LinAlgError:
@@ -40,5 +33,5 @@ class Field:
 
     def __call__(self, z: Array) -> Array:
         parts = np.array_split(z, max(1, len(z) // 128))  # each small enough to stay in the cache
-        local = np.concatenate([_matern(part, self.nodes) @ self.weights for part in parts])
+        local = np.concatenate([radial.kernel(part, self.nodes, _LENGTH)[0] @ self.weights for part in parts])
         return local + self.trend[0] + z @ self.trend[1:]

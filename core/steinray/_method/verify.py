@@ -79,13 +79,19 @@ def _stops_short(settings: Settings, epoch: Epoch, judgement: Judgement) -> bool
     )
 
 
+def _cut_short(chains: Chains, epoch: Epoch) -> Chains:
+    """Ends the epoch here, so that the next one's proposals are fitted to the ground that it has found."""
+    epoch = replace(epoch, stops_short=True)
+    return replace(chains, epoch=epoch, cap=len(epoch.window), short_epochs=chains.short_epochs + 1)
+
+
 def _with_firmer_evidence(rounds: Rounds, rng: np.random.Generator, chains: Chains, window: Window) -> Window:
     """Roaming proposes few jumps. Where they leave an inverse problem's evidence vague, one round adds more."""
-    found, epoch = evidence.estimate(window.log_weights), chains.epoch
+    epoch = chains.epoch
     assert epoch
     if not (rounds.description.has_prior and isinstance(epoch.guide, roaming.Roam)):
         return window
-    if found and found.error <= _FIRM:
+    if (found := evidence.estimate(window.log_weights)) and found.error <= _FIRM:
         return window
     proposal = epoch.proposal.refitted(rng, np.concatenate(window.x))
     starts = chains.points.take(np.arange(_MORE_JUMPS) % len(chains.points))
@@ -104,16 +110,15 @@ def _judge(rounds: Rounds, rng: np.random.Generator, settings: Settings, chains:
         judgement, chains = replace(judgement, beyond=beyond), _remember(chains, tried) if tried else chains
     epoch = replace(epoch, probed=True, judge_at=length + max(8, length // 16 * 4))
     if judgement.faults(settings):
-        closer = chains.best is None or judgement.shortfall(settings) <= chains.best.shortfall(settings)
-        cap = chains.cap
+        if chains.best is None or judgement.shortfall(settings) <= chains.best.shortfall(settings):
+            chains = replace(chains, best=judgement)
         if epoch.burn_in:  # the first draws may still remember the particles
             epoch = replace(epoch, window=epoch.window.without_first(epoch.burn_in), judge_at=length, burn_in=0)
         if hurrying and _stops_short(settings, epoch, judgement):
-            chains = replace(chains, short_epochs=chains.short_epochs + 1)
-            epoch, cap = replace(epoch, stops_short=True), len(epoch.window)
-        elif length >= cap and _worth_extending(settings, chains, epoch, judgement):
-            cap = epoch.judge_at
-        return replace(chains, epoch=epoch, cap=cap, best=judgement if closer else chains.best)
+            return _cut_short(chains, epoch)
+        if length >= chains.cap and _worth_extending(settings, chains, epoch, judgement):
+            chains = replace(chains, cap=epoch.judge_at)
+        return replace(chains, epoch=epoch)
     if not judgement.too_broken:
         judgement = replace(judgement, window=_with_firmer_evidence(rounds, rng, chains, judgement.window))
         return replace(chains, epoch=epoch, best=judgement, stop_reason="verified")
@@ -149,9 +154,7 @@ def step(rounds: Rounds, rng: np.random.Generator, settings: Settings, chains: C
     if left == 1 and chains.cheap:
         return tuning.review(rounds, rng, chains, epoch)
     if _only_explores(chains, epoch):
-        if len(epoch.window) < _EXPLORATION:
-            return chains
-        return replace(chains, epoch=replace(epoch, stops_short=True), cap=len(epoch.window), short_epochs=1)
+        return chains if len(epoch.window) < _EXPLORATION else _cut_short(chains, epoch)
     return (
         _judge(rounds, rng, settings, chains, epoch) if len(epoch.window) >= min(epoch.judge_at, chains.cap) else chains
     )
