@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import shutil
 import sqlite3
 from contextlib import closing
@@ -13,6 +14,7 @@ import numpy as np
 import pytest
 
 import steinray as sr
+from formats.write_samples import HARDER, harder_run
 from harness import Service
 from steinray import _result_file
 from steinray._method import checkpoint
@@ -37,7 +39,7 @@ def assert_holds(now, then):
 
 
 def test_there_is_a_sample_of_todays_formats():
-    assert TODAY in SAMPLES, "run python tests/formats/write_samples.py"
+    assert TODAY in SAMPLES, "run write_samples.py"
 
 
 def test_a_result_file_opens_whole(sample):
@@ -73,13 +75,30 @@ def test_a_store_opens_whole_and_its_jobs_carry_on(sample, tmp_path):
 
 
 def test_a_checkpoint_is_data_alone_and_none_of_it_is_dropped(sample):
-    files = list(sample.glob("data/jobs/*.npz"))
-    assert len(files) == 5
+    files = list(sample.rglob("*.npz"))
+    assert len(files) == 7
     for file in files:
         again = io.BytesIO(checkpoint.dumps(checkpoint.loads(file.read_bytes())))
         with np.load(file, allow_pickle=False) as then, np.load(again, allow_pickle=False) as now:
             kept = {now[name].tobytes() for name in now}
             assert all(then[name].tobytes() in kept for name in then if name != "tree")
+
+
+def test_todays_sample_holds_every_kind_of_record():
+    trees = "".join(np.load(file)["tree"].tobytes().decode() for file in TODAY.rglob("*.npz"))
+    assert set(re.findall(r'"record": "(\w+)"', trees)) == set(checkpoint._RECORDS)
+
+
+@pytest.mark.parametrize("name", HARDER)
+def test_a_harder_run_carries_on_and_is_the_same_when_rebuilt_at_every_step(sample, name):
+    state = checkpoint.loads((sample / f"{name}.checkpoint.npz").read_bytes())
+    unbroken, broken = harder_run(name, state), harder_run(name, state)
+    for _ in range(4):
+        broken = harder_run(name, checkpoint.loads(checkpoint.dumps(broken.state)))
+        for run in (broken, unbroken):
+            run.step()
+        np.testing.assert_array_equal(broken.state.latest, unbroken.state.latest)
+    assert (unbroken.state.latest != state.latest).any(1).mean() > 0.5
 
 
 def test_newer_formats_are_refused_and_left_as_they_are(tmp_path):

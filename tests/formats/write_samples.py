@@ -1,20 +1,23 @@
-"""Writes a small data directory in today's formats: `python tests/formats/write_samples.py`.
+"""Writes a small data directory in today's formats: `PYTHONPATH=. python tests/formats/write_samples.py`.
 
 Run it when a format gets a new version. The folder is named by the versions, and a released one is never rewritten.
 """
 
 import json
-import shutil
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 
+import steinray as sr
+from benchmarks import cases
 from steinray import _result_file
 from steinray._errors import ModelError
 from steinray._method import checkpoint
 from steinray._method.outcome import result_of
+from steinray._method.roaming import Roam
 from steinray._method.run import Run
 from steinray._pool import LocalWorkers
 from steinray._result_text import as_json
+from steinray._settings import Settings
 from steinray_service import _database
 from steinray_service._admission import _digest, parse
 from steinray_service._folder import Folder
@@ -45,6 +48,25 @@ JOBS = {  # each job's state, and how far it has run
     "failed": ("failed", lambda run: True),
     "queued": ("queued", None),
 }
+# Checkpoints with the records that a normal posterior never needs: a model, and whether its chains have got there.
+HARDER = {
+    "roaming": (sr.examples.double_banana, lambda chains: chains.best and isinstance(chains.epoch.guide, Roam)),
+    "slides": (lambda: cases.funnel(8), lambda chains: chains.epoch.slides),
+}
+
+
+def harder_run(name, state=None):
+    settings = Settings(seed=1, particles=16)
+    return Run(LocalWorkers(HARDER[name][0](), settings), settings, memory=2**32, state=state)
+
+
+def write_harder(sample):
+    for name, (_, far_enough) in HARDER.items():
+        run = harder_run(name)
+        while not (run.state.chains and far_enough(run.state.chains)):
+            assert not run.finished, f"the run ended before it reached {name}"
+            run.step()
+        (sample / f"{name}.checkpoint.npz").write_bytes(checkpoint.dumps(run.state))
 
 
 def write_job(store, folder, name):
@@ -78,13 +100,14 @@ def write_job(store, folder, name):
 def main():
     name = f"store{_database.VERSION}-checkpoint{checkpoint.FORMAT}-result{_result_file.FORMAT}"
     sample = Path(__file__).parent / "samples" / name
-    with suppress(FileNotFoundError):
-        shutil.rmtree(sample)
+    if sample.exists():
+        raise SystemExit(f"{sample} exists. Delete it first, but only if those versions have not been released.")
     with closing(Folder(sample / "data")) as folder, closing(_database.Database(folder.database)) as database:
         store = Store(database, lambda job: None)
         jobs = {name: store.get(write_job(store, folder, name)).model_dump(mode="json") for name in JOBS}
     (sample / "data/lock").unlink()
     (sample / "jobs.json").write_text(json.dumps(jobs, indent=1) + "\n")
+    write_harder(sample)
     print(f"Wrote {sample}")
 
 
