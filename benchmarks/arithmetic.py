@@ -16,6 +16,7 @@ from steinray._threads import one_thread
 from steinray._types import Array
 
 D, TARGET = 100, 3
+TRANSPORT_GROWTH, VERIFY_GROWTH = 100, 10  # at most, for ten times the particles
 
 
 class Timed(LocalWorkers):
@@ -94,12 +95,16 @@ def main() -> int:
             f"{name}: {ours * 1e3:.0f} ms against {product * 1e3:.0f} ms, {ours / product:.2f} times (at most {TARGET})"
         )
         worst = max(worst, ours / product)
+    met = worst <= TARGET
     if growth:
-        large, peak = measure(*model, 10_000, 2)[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        print(f"Ten times the particles: {large / ours:.0f} times as long (at most 100), in {peak * 1024 / 1e9:.1f} GB")
+        times, peak = measure(*model, 10_000, 2)[0] / ours, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+        print(
+            f"Ten times the particles: {times:.0f} times as long (at most {TRANSPORT_GROWTH}), in {peak / 1e9:.1f} GB"
+        )
         small, large = verify_seconds(1000), verify_seconds(10_000)
-        print(f"In verify: {small:.1f} s and {large:.1f} s, {large / small:.1f} times as long (at most 10)")
-    return int(worst > TARGET)
+        print(f"In verify: {small:.1f} s and {large:.1f} s, {large / small:.1f} times (at most {VERIFY_GROWTH})")
+        met = met and times <= TRANSPORT_GROWTH and large / small <= VERIFY_GROWTH
+    return int(not met)
 
 
 if __name__ == "__main__":
