@@ -4,6 +4,8 @@ BIN := $(VENV)/bin
 # A command to run whatever starts Ray under, such as one that cuts off the network. Installs run outside it.
 WRAP ?=
 COMPOSE ?= docker compose
+# Every actor is a new Python process, which would otherwise compile its imports again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all lint peers install install-dev up down
 
@@ -47,7 +49,7 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
 	touch $@ $(VENV)/.installed
 
 $(VENV)/.installed-peers: pyproject.toml constraints.txt | $(BIN)/python

@@ -19,6 +19,7 @@ from steinray_client import Client
 
 TOKEN = "a-token-for-tests"
 BANANA = {"kind": "builtin", "name": "double_banana"}
+LINEAR = {"kind": "builtin", "name": "linear_laplacian", "args": {"dimension": 3}}  # verified in far less time
 QUICK = {"particles": 16, "max_iterations": 2, "verify": False}
 ROOT = Path(__file__).parent.parent
 STEINRAY = [sys.executable, "-m", "steinray_cli"]

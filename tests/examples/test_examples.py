@@ -50,11 +50,13 @@ def test_the_compiled_simulator_finds_what_made_its_data(tmp_path):
         assert abs(table[name][0] - truth) < 3 * table[name][1] < 0.2 * truth
 
 
+@pytest.mark.slow
 def test_the_umbridge_fit_finds_what_made_its_data(beam, tmp_path):
     mean, sd = run("umbridge_fit.py", tmp_path, beam)["stiffness"]
     assert abs(mean - 2) < 3 * sd < 0.2
 
 
+@pytest.mark.slow
 def test_the_pymc_model(tmp_path):
     table = run("eight_schools_pymc.py", tmp_path)
     assert table["mu"] == pytest.approx((4.41, 3.31), abs=0.35)

@@ -58,11 +58,12 @@ def fit(tmp_path, capsys):
             "y ~ b1 * (1 - exp(-b2 * x))",
             ["b1=uniform(0, 10000)", "b2=loguniform(1e-6, 0.1)", "sigma=halfnormal(10)"],
         ),
-        (
+        pytest.param(
             "thurber",
             "y ~ (b1 + b2*x + b3*x^2 + b4*x^3) / (1 + b5*x + b6*x**2 + b7*x**3)",
             [f"b{i}=normal(0, {sd})" for i, sd in enumerate([2000, 2000, 1000, 200, 2, 1, 0.2], 1)]
             + ["sigma=halfnormal(100)"],
+            marks=pytest.mark.slow,
         ),
     ],
     ids=["misra1a", "thurber"],

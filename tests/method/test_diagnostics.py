@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import signal, stats
 
 from steinray._method import diagnostics, evidence
 
@@ -42,6 +42,13 @@ def test_diagnostics_agree_with_arviz(seed, chains, length, memory, rejection, o
             continue
         expected = [float(np.asarray(theirs(window[:, :, i].T)).item()) for i in range(2)]
         np.testing.assert_allclose(diagnostics.by_parameter(ours, window), expected, rtol=1e-8, err_msg=ours.__name__)
+
+
+@pytest.mark.parametrize("memory", [-0.5, 0, 0.9])
+def test_the_tail_ess_of_draws_without_ties_is_arvizs(memory):
+    window = signal.lfilter([1], [1, -memory], np.random.default_rng(0).standard_t(5, (100, 16, 1)), axis=0)
+    expected = THEIRS[diagnostics.ess_tail](window[:, :, 0].T)
+    np.testing.assert_allclose(diagnostics.by_parameter(diagnostics.ess_tail, window), expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("freedom", [2, 3, 5])

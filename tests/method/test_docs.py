@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[2]
     ("page", "check"),
     [
         ("README.md", "abs(result.draws['k'].mean() - 0.3) < 0.02"),
-        ("docs/settings.md", "result.draws['x'].shape[1] == 2"),
+        pytest.param("docs/settings.md", "result.draws['x'].shape[1] == 2", marks=pytest.mark.slow),
         ("docs/results.md", "(x == result.draws['x']).all()"),
     ],
 )

@@ -153,11 +153,15 @@ def test_an_unused_parameter_is_named():
 
 
 @pytest.mark.parametrize(
-    "logp", [lambda p: -((p["a"] + p["b"] - 1) ** 2), lambda p: -(p["a"] ** 2) - np.logaddexp(0, p["b"])]
+    "logp",
+    [
+        pytest.param(lambda p: -((p["a"] + p["b"] - 1) ** 2), marks=pytest.mark.slow, id="ridge"),
+        pytest.param(lambda p: -(p["a"] ** 2) - np.logaddexp(0, p["b"]), id="plateau"),
+    ],
 )
 def test_an_improper_posterior_is_never_verified_and_the_parameter_is_named(logp):
     try:
-        verdict = sample(sr.LogDensity(logp, {"a": sr.Real(), "b": sr.Real()}, vectorized=True), max_rounds=300).verdict
+        verdict = sample(sr.LogDensity(logp, {"a": sr.Real(), "b": sr.Real()}, vectorized=True), max_rounds=600).verdict
         status, text = verdict.status, " ".join(verdict.reasons)
     except sr.ModelError as error:
         status, text = "unverified", str(error)
@@ -226,7 +230,7 @@ def test_names_survive_to_every_output(tmp_path):
     assert [axis.get_xlabel() for axis in result.plot().axes[-7:]] == labels
 
 
-@pytest.mark.parametrize("d", [2, 10])
+@pytest.mark.parametrize("d", [2, pytest.param(10, marks=pytest.mark.slow)])
 def test_neals_funnel_is_never_verified_wrongly(d):
     result = sample(cases.funnel(d))
     if result.verdict.status == "verified":
@@ -237,6 +241,7 @@ def test_neals_funnel_is_never_verified_wrongly(d):
 
 
 @needs_cases
+@pytest.mark.slow
 def test_centred_eight_schools_is_never_verified_wrongly():
     result = sample(cases.eight_schools(centred=True), max_rounds=1200)
     assert result.verdict.status == "unverified" or max(cases.errors("eight_schools", result.draws)) <= 0.1

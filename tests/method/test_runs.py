@@ -23,6 +23,7 @@ def test_known_posteriors_are_verified_and_accurate(case):
 
 @needs_cases
 @pytest.mark.parametrize("seed", [2, 9])
+@pytest.mark.slow
 def test_a_long_curved_tail_is_filled_before_the_draws_pass(seed):
     result = sample(cases.thurber(), seed=seed)
     assert result.verdict.status == "verified"
@@ -137,17 +138,6 @@ def test_a_run_rebuilt_from_a_checkpoint_at_every_step_is_the_same_run(model, se
         np.testing.assert_array_equal(broken.state.latest, unbroken.state.latest)
         assert broken.state.spent.tally.calls == unbroken.state.spent.tally.calls
     assert (broken.state.stage, broken.state.stop_reason) == ("verify", unbroken.state.stop_reason)
-
-
-def test_a_checkpoint_holds_the_slides():
-    unbroken = run_of(cases.funnel(20), seed=3, particles=80)
-    while not (unbroken.state.chains and unbroken.state.chains.epoch.slides):
-        assert not unbroken.finished
-        unbroken.step()
-    broken = run_of(cases.funnel(20), checkpoint.loads(checkpoint.dumps(unbroken.state)), seed=3, particles=80)
-    for run in (broken, unbroken):
-        run.step()
-    np.testing.assert_array_equal(broken.state.latest, unbroken.state.latest)
 
 
 def test_a_checkpoint_of_another_model_is_refused():

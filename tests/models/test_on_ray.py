@@ -64,6 +64,7 @@ def test_cancelling_a_job_ends_a_programs_tree_and_removes_its_folder(service, t
 @needs_cases
 @pytest.mark.timeout(900)
 @pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+@pytest.mark.slow
 def test_a_c_program_that_prints_six_digits_is_verified_and_accurate_through_the_service(service):
     result = service.client.submit(simulators.misra1a_program(), workers=2, seed=0).result()
     assert result.verdict.status == "verified"

@@ -82,7 +82,9 @@ def constrained_in_pymc():
     return sr.from_pymc(model)
 
 
-@pytest.mark.parametrize("build", [lambda: sr.from_numpyro(constrained), constrained_in_pymc])
+@pytest.mark.parametrize(
+    "build", [lambda: sr.from_numpyro(constrained), pytest.param(constrained_in_pymc, marks=pytest.mark.slow)]
+)
 def test_a_simplex_a_moving_bound_and_deterministic_sites(build):
     target = build()._target()
     assert (target.description.dimension, target.description.layout.size) == (4, 7)

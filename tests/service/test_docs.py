@@ -27,7 +27,7 @@ def run_example(service, folder, page, language, word):
 
 
 @needs_curl
-@pytest.mark.parametrize("page", ["README.md", "docs/http.md"])
+@pytest.mark.parametrize("page", ["README.md", pytest.param("docs/http.md", marks=pytest.mark.slow)])
 def test_curl_runs_a_job_and_streams_it(service, tmp_path, page):
     output = run_example(service, tmp_path, page, "sh", "curl")
     events = [json.loads(line.removeprefix("data:")) for line in output.splitlines() if line.startswith("data:")]

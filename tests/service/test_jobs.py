@@ -251,7 +251,7 @@ def test_jobs_with_no_seed_get_their_own(service):
 def test_a_budget_of_calls_gives_the_draws_so_far_and_the_metrics_count_them(service):
     names = "steinray_model_calls_total", "steinray_rounds_total", 'steinray_verdicts_total{status="unverified"}'
     before = np.array([service.metric(name) for name in names])
-    result = service.client.submit(BANANA, workers=1, max_model_calls=3000).result()
+    result = service.client.submit(BANANA, workers=1, seed=0, max_model_calls=3000).result()
     assert (result.verdict.status, result.stats.stop_reason) == ("unverified", "max_model_calls")
     assert "max_model_calls" in result.verdict.reasons[0]
     assert len(result.draws["x"]) > 0
