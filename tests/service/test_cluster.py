@@ -5,11 +5,12 @@ import signal
 import subprocess
 
 import numpy as np
+import psutil
 import pytest
 from ray.cluster_utils import Cluster
 
 import steinray as sr
-from harness import BANANA, QUICK, STEINRAY, Gate, Service, free_port, same_draws, until
+from harness import BANANA, QUICK, STEINRAY, Gate, Service, end_all, free_port, same_draws, until
 from steinray_client import ServiceError
 from steinray_workers._connection import loopback_only
 from steinray_workers._scratch import scratch_folder
@@ -32,6 +33,10 @@ class Nodes:
         node = self._start(**options)
         self._workers[node.node_id[:8]] = node
         return node.node_id[:8]
+
+    def processes(self, name):
+        raylet = psutil.Process(self._workers[name].all_processes["raylet"][0].process.pid)
+        return [*raylet.children(recursive=True), raylet]
 
     def kill(self, name):
         self._cluster.remove_node(self._workers.pop(name), allow_graceful=False)
@@ -94,6 +99,26 @@ def test_actors_join_as_nodes_arrive_and_a_node_killed_in_each_stage_changes_no_
     assert result.stats.failed_calls == 0
     assert len({node for _, node in gate.callers()}) >= 3
     assert head.metric("steinray_lost_actors_total") >= 3  # a replacement may be sent to the dead node too
+    same_draws(result, head.client.submit(gate.model, **settings).result())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGSTOP], ids=["shut down", "frozen"])
+def test_a_node_that_is_shut_down_or_frozen_changes_no_draw(nodes, head, tmp_path, how):
+    gate, settings = Gate(tmp_path, dimension=30), {"seed": 0, "workers": 2, "tolerance": 0, "max_iterations": 4}
+    names = nodes.add(), nodes.add()
+    job = head.client.submit(gate.model, **settings)
+    until(lambda: all(f"job {job.id}: an actor is ready on node {name}" in head.log.read_text() for name in names))
+    gate.hold_in(job, "transport")
+    processes = nodes.processes(gate.callers()[-1][1])
+    try:
+        for process in processes:
+            process.send_signal(how)
+        gate.open()
+        result = job.result(timeout=200)
+    finally:
+        end_all(processes)
+    assert result.stats.failed_calls == 0
     same_draws(result, head.client.submit(gate.model, **settings).result())
 
 

@@ -1,11 +1,15 @@
 """Models that hang, crash, or take their process with them."""
 
 import ctypes
+import faulthandler
+import multiprocessing
 import os
 import re
 import signal
 import subprocess
 import sys
+import time
+from contextlib import closing
 
 import numpy as np
 import psutil
@@ -13,6 +17,8 @@ import pytest
 
 import steinray as sr
 from harness import QUICK, end_all, same_draws, survivors, until
+from steinray._models.base import Order
+from steinray._settings import Settings
 from steinray_workers import RayPool
 
 # Every particle but one starts in the bulk. The method never comes near that one's place again.
@@ -64,13 +70,84 @@ def test_a_call_that_never_returns_is_ended_with_the_programs_that_it_started(po
         end_all(programs)
 
 
-def test_an_actor_killed_from_outside_costs_no_point(pool, tmp_path):
+def forks_and_crashes():
+    if not os.fork():  # as multiprocessing does
+        time.sleep(600)
+        os._exit(0)
+    segfault()
+
+
+def waits_for_a_shell():
+    os.system("sleep 600")  # unlike subprocess, it hands on every open file
+
+
+def disarms_and_hangs():
+    faulthandler.cancel_dump_traceback_later()
+    time.sleep(600)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the timer that ends a stopped process is Linux's")
+@pytest.mark.timeout(90)
+@pytest.mark.parametrize(
+    ("misfortune", "timeout", "words"),
+    [
+        (forks_and_crashes, None, "crashed its process"),
+        pytest.param(waits_for_a_shell, 0.5, "timed out", marks=pytest.mark.slow),
+        (lambda: signal.raise_signal(signal.SIGSTOP), 0.5, "timed out"),
+        pytest.param(disarms_and_hangs, 0.5, "timed out", marks=pytest.mark.slow),
+    ],
+)
+def test_an_actors_end_is_noticed_whatever_the_model_did_first(pool, misfortune, timeout, words):
+    with closing(pool._open(normal_but(misfortune), Settings(call_timeout=timeout))) as workers:
+        tally = workers.evaluate(INIT[-1:], Order.VALUE, None, lambda: None).tally
+    assert words in tally.broken_examples[0].what
+
+
+@pytest.mark.parametrize(("timeout", "points", "idle"), [(1, 1, 2.5), (1e7, 2000, 0)], ids=["short", "the longest"])
+def test_a_call_that_returns_in_time_keeps_its_actor(pool, timeout, points, idle):
+    def actors():
+        return set(workers.evaluate(np.zeros((points, 1)), Order.VALUE, None, lambda: None).points.energy)
+
+    model = sr.LogDensity(lambda x: np.full(len(x), -os.getpid()), 1, vectorized=True)
+    with RayPool(workers=1) as one, closing(one._open(model, Settings(call_timeout=timeout))) as workers:
+        (first,) = actors()
+        time.sleep(idle)
+        assert actors() == {first}
+        assert np.isfinite(first)
+
+
+def test_a_model_may_use_a_pool_of_forked_processes(pool):
+    def logp(x):
+        with multiprocessing.get_context("fork").Pool(2) as helpers:
+            return -sum(helpers.map(abs, x))
+
+    with closing(pool._open(sr.LogDensity(logp, 2), Settings(call_timeout=60))) as workers:
+        points = workers.evaluate(INIT[:4], Order.VALUE, None, lambda: None).points
+    np.testing.assert_allclose(points.energy, abs(INIT[:4]).sum(1))
+
+
+@pytest.mark.slow
+def test_a_model_that_asks_for_input_gets_none(tmp_path):
+    """On a terminal it would be stopped for reading. Here the input is a pipe that stays open."""
+    script = """
+import steinray as sr
+from steinray_workers import RayPool
+with RayPool(workers=1) as pool:
+    sr.sample(sr.LogDensity(lambda x: input(), 1), pool=pool, progress=False)
+"""
+    with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE, stderr=subprocess.PIPE) as run:
+        assert b"EOFError" in run.stderr.read()
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM], ids=["killed", "asked to end"])
+def test_an_actor_ended_from_outside_costs_no_point(pool, tmp_path, how):
     def once():
         try:
             (tmp_path / "killed").touch(exist_ok=False)
         except FileExistsError:
             return
-        os.kill(os.getpid(), signal.SIGKILL)
+        os.kill(os.getpid(), how)
+        time.sleep(5)
 
     model = normal_but(once, where=lambda x: x[0] > 1)
     broken, unbroken = (sr.sample(model, pool=pool, seed=0, progress=False, **QUICK) for _ in range(2))

@@ -1,6 +1,5 @@
 """What runs inside one actor. It holds the model and nothing else, so any actor can take any task."""
 
-import faulthandler
 import os
 import time
 from collections.abc import Callable
@@ -16,6 +15,7 @@ from steinray._models.calls import CallLog, Failure, Tally
 from steinray._specs import Spec
 from steinray._threads import one_thread
 from steinray._types import Array
+from steinray_workers._mortality import Watchdog, make_mortal
 
 # JAX ignores all of these but the last.
 _THREAD_VARIABLES = (
@@ -32,7 +32,8 @@ class Worker:
     def __init__(self, threads: int, call_timeout: float | None, name: str) -> None:
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(threads)))
         threadpool_limits(threads)
-        self._call_timeout, self._name = call_timeout, name
+        make_mortal()
+        self._watchdog, self._name = Watchdog(call_timeout) if call_timeout else None, name
 
     def __repr__(self) -> str:
         """Ray puts this before each line that the model prints."""
@@ -48,16 +49,11 @@ class Worker:
             return error
         return self._target.description
 
-    def _arm(self, points: int) -> None:
-        """A watchdog in C ends the process, even if the call never gives up the GIL."""
-        assert self._call_timeout
-        faulthandler.dump_traceback_later(self._call_timeout * points, exit=True, file=2)
-
     def evaluate(self, x: Array, order: Order, scale: Array | None) -> tuple[Any, Array | None]:
         """The points, their tally and their seconds; and their curvature."""
         log, began = CallLog(), time.perf_counter()
-        if self._call_timeout:
-            log = CallLog(before_call=self._arm, after_call=faulthandler.cancel_dump_traceback_later)
+        if self._watchdog:
+            log = CallLog(before_call=self._watchdog.arm, after_call=self._watchdog.disarm)
         try:
             points, tally, curvature = self._target.evaluate(x, order, scale, log)
         except SteinrayError as error:
