@@ -83,7 +83,14 @@ def test_the_manual_covers_each_reason_and_warning():
         (ROOT / "core/steinray/_method" / name).read_text() for name in ("verdict.py", "outcome.py")
     ).lower()
     phrases = (
-        *("ran out", "the chains disagree", "effective sample size", "is uncertain", "are too heavy"),
+        *(
+            "ran out",
+            "the memory ran out",
+            "the chains disagree",
+            "effective sample size",
+            "is uncertain",
+            "are too heavy",
+        ),
         *("fails where the posterior reaches", "cannot give the variance", "raised, crashed or timed out"),
         *("were not finite", "are imprecise", "to be drawn reliably", "stopped at a wall"),
     )

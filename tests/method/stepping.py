@@ -14,9 +14,9 @@ def rounds_on(model, **settings):
     return Rounds(LocalWorkers(model, parsed), parsed, lambda: None)
 
 
-def run_of(model, state=None, **settings):
+def run_of(model, state=None, memory=10**10, **settings):
     parsed = Settings(**settings)
-    return Run(LocalWorkers(model, parsed), parsed, memory=10**10, state=state)
+    return Run(LocalWorkers(model, parsed), parsed, memory=memory, state=state)
 
 
 def sample(model, **settings):

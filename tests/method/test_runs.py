@@ -1,5 +1,6 @@
 """Whole runs: known answers, budgets, starts and checkpoints."""
 
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from benchmarks import cases
 from harness import needs_cases
 from method.stepping import assert_accurate, gaussian, run_of, sample
 from steinray._method import checkpoint, epochs
+from steinray._method.outcome import result_of
 
 
 @needs_cases
@@ -107,6 +109,23 @@ def test_a_budget_is_kept_in_any_stage_and_gives_the_draws_so_far(budget, counte
 def test_a_time_budget_ends_a_run_that_could_not_pass():
     result = sample(sr.examples.double_banana(), min_ess=1e9, max_rounds=10**9, max_seconds=0.3)
     assert (result.verdict.status, result.stats.stop_reason) == ("unverified", "max_seconds")
+
+
+def test_draws_that_outgrow_the_memory_end_the_run_within_it():
+    memory = 110 * 10**6  # left to go on, this run takes 180 MB
+    run = run_of(gaussian(np.zeros(20), np.eye(20)), memory=memory, seed=0, particles=400, min_ess=1e9)
+    tracemalloc.start()
+    try:
+        while not run.finished:
+            run.step()
+        checkpoint.dumps(run.state)
+        result = result_of(run.state, run.settings, run.description)
+        assert memory / 2 < tracemalloc.get_traced_memory()[1] < memory
+    finally:
+        tracemalloc.stop()
+    assert (result.verdict.status, result.stats.stop_reason) == ("unverified", "memory")
+    assert "The memory ran out" in result.verdict.reasons[0]
+    assert_accurate(result.draws["x"], np.zeros(20), np.ones(20))
 
 
 def test_without_verify_the_draws_are_the_particles():

@@ -28,6 +28,10 @@ class Window:
     def __len__(self) -> int:
         return len(self.x)
 
+    @property
+    def nbytes(self) -> int:
+        return sum(len(rows) * rows[0].nbytes for rows in (self.x, self.values, self.energy) if rows)
+
     def without_first(self, count: int) -> "Window":
         return replace(self, x=self.x[count:], values=self.values[count:], energy=self.energy[count:])
 

@@ -27,6 +27,8 @@ def _reached(state: State) -> Array:
 def _verdict(state: State, settings: Settings, description: Description, judgement: Judgement | None) -> Verdict:
     layout, tally, reason = description.layout, state.spent.tally, state.stop_reason
     reasons = [words.budget_reason(settings, reason, state.stage)] if reason and reason in _BUDGETS else []
+    if reason == "memory":
+        reasons.append(words.OUT_OF_MEMORY)
     warnings = [*description.notes, *words.failure_warnings(tally, judgement, layout)]
     if judgement:
         reasons += words.check_reasons(judgement, settings, description, tally)

@@ -11,7 +11,7 @@ from steinray._method.curvature import Curvature, evaluate, restore
 from steinray._method.ensemble import Ensemble
 from steinray._method.forecast import work_left
 from steinray._method.rounds import BudgetSpent, Rounds
-from steinray._method.sizing import choose_plan
+from steinray._method.sizing import choose_plan, outgrown
 from steinray._method.state import State
 from steinray._pool import LostData, Poll, Workers
 from steinray._progress import Progress
@@ -49,7 +49,7 @@ class Run:
             state = State(layout.labels, plan, generator, search.Optima.none(self.description))
         elif state.labels != layout.labels:
             raise ModelError("The model's parameters have changed since the checkpoint. Submit it as a new job.")
-        self.state = state
+        self.state, self._memory = state, memory
         self._rounds = Rounds(workers, settings, poll, seconds_before=state.seconds)
         self._curvature: Curvature | None = None  # of the ensemble. It can always be evaluated again
 
@@ -95,6 +95,8 @@ class Run:
     def _advance(self, rng: np.random.Generator, state: State) -> State:
         rounds, settings = self._rounds, self.settings
         if state.chains:
+            if outgrown(settings, state.plan, state.chains, self.description.rank, self._memory):
+                return replace(state, stop_reason="memory")
             chains = verify.step(rounds, rng, settings, state.chains)
             return replace(state, chains=chains, stop_reason=chains.stop_reason)
         if not state.ensemble:

@@ -1,14 +1,17 @@
-"""Fitting a job into memory: its particles, its solver, and whether it can search for optima."""
+"""Fitting a job into memory: its particles, its solver, whether it can search, and how many draws it can keep."""
 
 from dataclasses import dataclass
 
 from steinray._errors import InputError
+from steinray._method.chains import Chains
 from steinray._method.epochs import centre_count
 from steinray._method.search import STARTS
 from steinray._method.solvers import SOLVERS
 from steinray._settings import MIN_PARTICLES, Settings
 
 _PLANNED_WINDOW = 64
+_COPIES = 3  # of the draws in hand, while they are judged or written to a checkpoint
+_FITTING = 50 * 10**6  # bytes, for the interpolation systems and the diagnostics, whatever the size of the job
 _MOST_DENSE = 1000  # dimensions. Past this, the d³ operations for each dense block take too long
 _MOST_SEARCHED = 500  # dimensions, for a solver that was chosen to avoid d × d matrices
 
@@ -20,15 +23,28 @@ class Plan:
     search: bool  # otherwise particles start from the prior, or where the user put them
 
 
-def memory_needed(settings: Settings, plan: Plan, d: int, rank: int | None) -> int:
-    """Bytes at the peak, over the coordinator and the workers together."""
+def _planned_draws(n: int, d: int) -> int:
+    """Bytes. Each draw is kept on the user's scale as well."""
+    return _PLANNED_WINDOW * n * 2 * 8 * d
+
+
+def memory_needed(settings: Settings, plan: Plan, d: int, rank: int | None, draws: int = 0) -> int:
+    """Bytes at the peak, over the coordinator and the workers together, with that many bytes of draws or the usual."""
     n, matrix, vector = plan.particles, 8 * d * d, 8 * d
     own = vector * min(d, rank or d) if SOLVERS[plan.solver].takes_roots else matrix
     start = 8 * STARTS * matrix if plan.search else 0
     # Curvature as accepted, on trial, repaired and packed; the metric; and one shard's rows of the kernel.
     transport = 4 * n * own + 12 * matrix + 20 * n * vector + 3 * 8 * 256 * n
-    verify = n * own + (16 + 6 * centre_count(n, d)) * matrix + 6 * _PLANNED_WINDOW * n * vector
+    verify = _FITTING + n * own + (16 + 6 * centre_count(n, d)) * matrix + _COPIES * (draws or _planned_draws(n, d))
     return max(start, transport, verify if settings.verify else 0)
+
+
+def outgrown(settings: Settings, plan: Plan, chains: Chains, rank: int | None, memory: int) -> bool:
+    """A hard posterior's windows grow far past the planned one. Left to fill the memory, they would end the process."""
+    if not (chains.epoch and chains.best):
+        return False
+    d, draws = chains.points.x.shape[1], chains.epoch.window.nbytes + chains.best.window.nbytes
+    return memory_needed(settings, plan, d, rank, draws) > max(memory, memory_needed(settings, plan, d, rank))
 
 
 def _refusal(field: str, message: str) -> InputError:
