@@ -137,6 +137,7 @@ def test_the_example_in_the_docs_runs(stack, page):
     assert re.search(r"mean +sd", done.stdout)
 
 
+@pytest.mark.slow
 def test_a_job_outlives_the_death_of_rays_head_and_sigterm_leaves_nothing(stack, tmp_path):
     """It ends the stack, so it comes after the other tests that use it."""
     head, worker, url, token = stack.head, stack.worker, stack.url, stack.token

@@ -44,6 +44,7 @@ def test_the_demo_is_accurate_and_draws_its_picture(tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+@pytest.mark.slow
 def test_the_compiled_simulator_finds_what_made_its_data(tmp_path):
     table = run("compiled_simulator.py", tmp_path)
     for name, truth in {"rate": 0.05, "room": 20}.items():

@@ -190,6 +190,7 @@ def test_runs_with_no_seed_differ_and_record_a_seed_that_repeats_them():
 
 
 @needs_cases
+@pytest.mark.slow
 def test_a_simulator_that_prints_six_digits():
     result = sample(cases.thurber(digits=6))
     assert result.verdict.status == "verified"

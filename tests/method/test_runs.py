@@ -111,6 +111,7 @@ def test_a_time_budget_ends_a_run_that_could_not_pass():
     assert (result.verdict.status, result.stats.stop_reason) == ("unverified", "max_seconds")
 
 
+@pytest.mark.slow
 def test_draws_that_outgrow_the_memory_end_the_run_within_it():
     memory = 110 * 10**6  # left to go on, this run takes 180 MB
     run = run_of(gaussian(np.zeros(20), np.eye(20)), memory=memory, seed=0, particles=400, min_ess=1e9)
@@ -138,7 +139,7 @@ def test_without_verify_the_draws_are_the_particles():
 @pytest.mark.parametrize(
     ("model", "settings"),
     [
-        (sr.examples.double_banana(), {"particles": 32, "max_rounds": 150}),
+        pytest.param(sr.examples.double_banana(), {"particles": 32, "max_rounds": 150}, marks=pytest.mark.slow),
         (cases.funnel(4), {"particles": 6, "max_rounds": 200, "max_iterations": 4}),
         (sr.examples.linear_identity(dimension=6), {"particles": 16, "max_rounds": 50, "solver": "block_cg"}),
         (

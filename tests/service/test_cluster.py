@@ -122,6 +122,7 @@ def test_a_node_that_is_shut_down_or_frozen_changes_no_draw(nodes, head, tmp_pat
     same_draws(result, head.client.submit(gate.model, **settings).result())
 
 
+@pytest.mark.slow
 def test_gpus_are_reserved_and_by_default_a_job_spreads_over_new_nodes(nodes, head, tmp_path):
     def on_gpu():
         assert os.environ["CUDA_VISIBLE_DEVICES"] == "0"

@@ -58,6 +58,7 @@ def assert_ends_by_itself(service, send, *, killed=False):
         end_all(processes)
 
 
+@pytest.mark.slow
 def test_sigkills_at_random_moments_lose_nothing(tmp_path):
     with Service(tmp_path, "--cpus", "1") as service:
         report = kills.measure(service, kills=2, seed=0)

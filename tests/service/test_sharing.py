@@ -41,6 +41,7 @@ def test_a_job_that_waits_for_cpus_says_so_and_is_not_overtaken(shared, tmp_path
     assert wide.info()["started_at"] < narrow.info()["started_at"]
 
 
+@pytest.mark.slow
 def test_many_clients_and_a_stalled_reader(shared):
     report = load.measure(shared, jobs=6, clients=3, streams=8)
     assert (report.results, report.whole_streams) == (6, 8)

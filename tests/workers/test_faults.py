@@ -156,6 +156,7 @@ def test_an_actor_ended_from_outside_costs_no_point(pool, tmp_path, how):
     same_draws(broken, unbroken)
 
 
+@pytest.mark.slow
 def test_a_model_that_always_crashes_fails_and_does_not_loop(pool):
     with pytest.raises(sr.ModelError, match="At 10 points in a row, the model crashed its process") as caught:
         sr.sample(normal_but(lambda: os._exit(1), where=lambda x: True), pool=pool, progress=False)
