@@ -26,6 +26,9 @@ from steinray_workers._connection import Connection
 
 _log = logging.getLogger("steinray.service")
 _MOST_SECONDS_TO_STOP = 20
+# A request that crosses the closing of its connection is reset. So the other side should close first: httpx does after
+# 5 s, which is also uvicorn's default, and most proxies within a minute.
+_KEEP_ALIVE_SECONDS = 75
 
 
 def _abandon() -> None:
@@ -86,7 +89,12 @@ def serve(
         scheduler = stack.enter_context(closing(Scheduler(Context(store, folder, capacity, metrics))))
         parts = Parts(store, folder, capacity, metrics, scheduler, listeners, allow_code)
         config = uvicorn.Config(
-            create_app(parts, token), log_level="warning", access_log=False, ws="none", timeout_graceful_shutdown=2
+            create_app(parts, token),
+            log_level="warning",
+            access_log=False,
+            ws="none",
+            timeout_graceful_shutdown=2,
+            timeout_keep_alive=_KEEP_ALIVE_SECONDS,
         )
         server = _Server(config, parts, f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}")
         signal.signal(signal.SIGTERM, server.handle_exit)  # in place of Ray's, before and after uvicorn runs

@@ -1,10 +1,12 @@
 """The token, the limits, and requests that nobody meant to send."""
 
 import contextlib
+import http.client
 import json
 import socket
 import subprocess
 import sys
+import time
 
 import httpx
 import pytest
@@ -98,6 +100,15 @@ def test_no_code_refuses_code(guarded, model):
 def test_a_body_that_is_not_a_job_is_a_problem(guarded, body):
     problem = guarded.http.post("/v1/jobs", content=body).json()
     assert (problem["status"], problem["code"]) == (422, "invalid_input")
+
+
+def test_an_idle_connection_is_left_for_the_client_to_close(guarded):
+    with contextlib.closing(http.client.HTTPConnection("127.0.0.1", guarded.http.base_url.port)) as connection:
+        for idle in (0, httpx.Limits().keepalive_expiry + 1):
+            time.sleep(idle)
+            connection.request("GET", "/healthz")
+            with connection.getresponse() as response:
+                assert (response.status, bool(response.read())) == (200, True)
 
 
 def test_unknown_routes_and_methods_are_problems_too(guarded):
