@@ -82,7 +82,7 @@ class Runner(threading.Thread):
         self._log = _JobLog(logging.getLogger("steinray.service"), {"job": job})
         self._stopping = threading.Event()
         self._crew: Crew | None = None
-        self._wanted = self._deaths = 0
+        self.wanted = self._deaths = 0
         self._reported = Progress()
         self._events, self._checkpoints = _Pace(0.1), _Pace(0.25)
 
@@ -124,7 +124,7 @@ class Runner(threading.Thread):
         )
         with contextlib.closing(self._crew):
             self._crew.work(lambda: None, lambda: self.placed, self._poll)
-            split = view.settings["workers"] or self._wanted
+            split = view.settings["workers"] or self.wanted
             self._store.move(self.job, ["queued"], "running", settings=view.settings | {"workers": split})
             self._log.info("running" if state is None else f"carrying on from round {state.spent.rounds}")
             self._notify()
@@ -156,12 +156,12 @@ class Runner(threading.Thread):
     def _recount(self, request: JobRequest) -> int:
         with contextlib.suppress(ClusterError):  # a slow head is no reason to fail a job that has its actors
             nodes, needs = live_nodes(timeout=2), needs_of(request)
-            self._wanted = self._context.capacity.workers(request, nodes)
+            self.wanted = self._context.capacity.workers(request, nodes)
             room = "" if needs.room(nodes) else " No node of the cluster has that much."
             if not self.actors:
                 self.waiting = f"Waiting for its first actor, which needs {needs}.{room}"
-        self._wanted = self._wanted or request.workers or 1
-        return self._wanted
+        self.wanted = self.wanted or request.workers or 1
+        return self.wanted
 
     def _poll(self) -> None:
         if self._stopping.is_set():

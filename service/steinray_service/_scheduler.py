@@ -11,7 +11,7 @@ from steinray._memory import return_free_memory
 from steinray._wire import LIVE, JobView
 from steinray_service._runner import Context, Runner
 from steinray_workers._nodes import Needs, live_nodes
-from steinray_workers._warmth import warm
+from steinray_workers._warmth import Warmth
 
 _log = logging.getLogger("steinray.service")
 
@@ -26,6 +26,7 @@ class Scheduler(threading.Thread):
         self._woken = threading.Event()
         self._closing = self._disk_full = False
         self._used = False  # since it was last idle
+        self._warmth = Warmth()
 
     @property
     def actors(self) -> int:
@@ -65,7 +66,9 @@ class Scheduler(threading.Thread):
 
     def _start_next(self) -> None:
         store, limit = self._context.store, self._context.capacity.max_jobs
-        self._runners = runners = {job: runner for job, runner in self._runners.items() if not runner.done}
+        runners = {job: runner for job, runner in self._runners.items() if not runner.done}
+        self._warmth.taken += sum(runner.wanted for job, runner in self._runners.items() if job not in runners)
+        self._runners = runners
         self._disk_full = not self._context.folder.reserve()
         # No job may overtake one that still waits for its first actor.
         if self._disk_full or len(runners) >= limit or not all(runner.placed for runner in runners.values()):
@@ -83,7 +86,7 @@ class Scheduler(threading.Thread):
             return
         if self._context.capacity.embedded:  # on a cluster, an autoscaler might take it for demand
             with contextlib.suppress(ClusterError):
-                warm(Needs(1, 0).room(live_nodes(timeout=1)))
+                self._warmth.restore(Needs(1, 0).room(live_nodes(timeout=1)))
         gc.collect()
         return_free_memory()
 

@@ -5,12 +5,27 @@ import pytest
 
 from benchmarks import load
 from harness import BANANA, QUICK, Gate, Service, survivors, until
+from steinray_workers._nodes import usable_cpus
 
 
 @pytest.fixture(scope="module")
 def shared(tmp_path_factory):
     with Service(tmp_path_factory.mktemp("shared"), "--cpus", "2", "--max-jobs", "2") as service:
         yield service
+
+
+@pytest.mark.skipif(usable_cpus() < 2, reason="Ray keeps one idle process for each core")
+def test_a_narrow_job_leaves_the_other_idle_process_ready(shared):
+    """It needs a service that has run no job, so it comes first."""
+
+    def idle():
+        return [process for process in survivors(shared.descendants()) if process.name().startswith("ray::IDLE")]
+
+    until(lambda: len(idle()) == 2)
+    ready = idle()
+    shared.client.submit(BANANA, workers=1, **QUICK).result()
+    assert load.Footprint.of(shared).actors == 0
+    assert len(survivors(ready)) == 1
 
 
 def test_two_jobs_share_the_cpus_and_a_third_waits_its_turn(shared, tmp_path):

@@ -18,6 +18,7 @@ import ray
 
 from steinray._errors import ClusterError
 from steinray._memory import machine_memory
+from steinray_workers._nodes import usable_cpus
 from steinray_workers._scratch import scratch_folder
 from steinray_workers._warmth import PRELOADING
 
@@ -84,15 +85,6 @@ def loopback_only() -> Iterator[None]:
             yield
         finally:
             forget_token()
-
-
-def usable_cpus() -> int:
-    """Those that this process may run on, within its container's quota."""
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with contextlib.suppress(OSError, ValueError):
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        count = min(count, max(1, quota // period))
-    return count
 
 
 def _end_processes_of(folder: Path) -> None:

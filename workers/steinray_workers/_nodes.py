@@ -1,8 +1,11 @@
 """What the cluster has, and whether a job can be placed on it."""
 
+import contextlib
+import os
 import threading
 from concurrent.futures import Future
 from dataclasses import dataclass
+from pathlib import Path
 
 import ray
 
@@ -101,3 +104,12 @@ def obstacle(nodes: list[Node], needs: Needs, workers: int | None, *, embedded: 
     if embedded and workers and workers > room:
         return "workers", f"{workers} actors of {needs} each do not fit. This machine's Ray has room for {room}."
     return None
+
+
+def usable_cpus() -> int:
+    """Those that this process may run on, within its container's quota."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        count = min(count, max(1, quota // period))
+    return count

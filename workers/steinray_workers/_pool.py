@@ -11,9 +11,9 @@ from steinray._models.base import Model
 from steinray._pool import Pool, Workers
 from steinray._settings import Settings
 from steinray._specs import PickleSpec
-from steinray_workers._connection import Connection, usable_cpus
+from steinray_workers._connection import Connection
 from steinray_workers._crew import Crew
-from steinray_workers._nodes import Needs, live_nodes, obstacle
+from steinray_workers._nodes import Needs, live_nodes, obstacle, usable_cpus
 from steinray_workers._workers import RayWorkers
 
 _log = logging.getLogger("steinray.workers")

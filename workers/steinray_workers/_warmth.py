@@ -7,6 +7,8 @@ import time
 
 import ray
 
+from steinray_workers._nodes import usable_cpus
+
 # An embedded Ray's processes import these as they start. Each actor later sets its own number of threads.
 PRELOADING = {"RAY_preload_python_modules": "steinray_workers._actor,steinray._method.run", "OPENBLAS_NUM_THREADS": "1"}
 _WITHDRAWN_AFTER = 0.15  # seconds: long enough for Ray to launch a process, and too short for Python to start
@@ -17,12 +19,20 @@ class _Withdrawn:
     pass
 
 
-def warm(processes: int) -> None:
-    """Ray has no call for this. But it keeps a process whose actor is withdrawn before it is up, for the next actor.
+class Warmth:
+    def __init__(self) -> None:
+        self.taken = 0  # by jobs, since the processes were launched
 
-    If that fails, the next job only starts more slowly.
-    """
-    actors = [_Withdrawn.remote() for _ in range(processes)]  # type: ignore[attr-defined]
-    time.sleep(_WITHDRAWN_AFTER)
-    for actor in actors:
-        ray.kill(actor)
+    def restore(self, processes: int) -> None:
+        """Ray has no call for this. But it keeps a process whose actor is withdrawn before it is up, for the next one.
+
+        That replaces the idle processes too, so it waits until most have been taken. A task would spare them, but Ray
+        gives no actor a process that has run one. If any of this fails, the next job only starts more slowly.
+        """
+        if 2 * self.taken <= min(processes, usable_cpus()):  # Ray launches no more at once than there are cores
+            return
+        self.taken = 0
+        actors = [_Withdrawn.remote() for _ in range(processes)]  # type: ignore[attr-defined]
+        time.sleep(_WITHDRAWN_AFTER)
+        for actor in actors:
+            ray.kill(actor)
