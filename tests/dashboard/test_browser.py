@@ -58,6 +58,7 @@ def test_signing_in_and_out(visitor, console):
     expect(visitor.get_by_label("Token")).to_be_focused()
 
 
+@pytest.mark.slow
 def test_the_double_banana_from_start_to_download(page, service):
     page.get_by_role("link", name="Start a model").first.click()
     page.get_by_label("Model").select_option("double_banana")

@@ -42,6 +42,7 @@ def test_a_real_wall_is_not_doubted(outside):
     assert not beyond(lambda x: np.where(x[:, 0] < 1.5, ridge(x), outside), 0, 1.5).any()
 
 
+@pytest.mark.slow
 def test_a_thin_curved_ridge_is_filled_to_its_ends():
     result = sample(sr.LogDensity(ridge, 2, grad=ridge_gradient, vectorized=True))
     assert result.verdict.status == "verified"

@@ -50,8 +50,9 @@ def check_derivatives(target, x):
 @needs_cases
 @pytest.mark.parametrize(
     "build",
-    [lambda: sr.from_numpyro(schools, (SIGMA,), {"y": Y}), pytest.param(schools_in_pymc, marks=pytest.mark.slow)],
+    [lambda: sr.from_numpyro(schools, (SIGMA,), {"y": Y}), schools_in_pymc],
 )
+@pytest.mark.slow
 def test_eight_schools_matches_the_reference_and_arviz_reads_the_file(build, tmp_path):
     sent = pickle.loads(cloudpickle.dumps(build()))  # as it reaches a worker
     result = sr.sample(sent, seed=0, min_ess=2500, progress=False)

@@ -32,9 +32,9 @@ def own(prior=PRIOR, **options):
     return sr.InverseProblem(lambda p: decay(**p), Y, prior, "sigma", **options)
 
 
-@pytest.mark.parametrize("max_rounds", [60, pytest.param(3000, marks=pytest.mark.slow)])
-def test_the_server_gives_the_very_draws_that_the_function_gives(bridge, max_rounds):
-    settings = {"seed": 3, "particles": 24, "min_ess": 100, "max_rounds": max_rounds, "progress": False}
+@pytest.mark.slow
+def test_the_server_gives_the_very_draws_that_the_function_gives(bridge):
+    settings = {"seed": 3, "particles": 24, "min_ess": 100, "progress": False}
     served = sr.sample(sr.InverseProblem(sr.UMBridge(bridge, "plain"), Y, PRIOR, "sigma"), **settings)
     direct = sr.sample(own(), **settings)
     assert served.verdict == direct.verdict

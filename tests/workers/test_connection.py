@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 from steinray_workers._scratch import scratch_folder
 
 SLOW_AT_FIRST = """
@@ -28,6 +30,7 @@ assert os.environ.get("RAY_AUTH_TOKEN") == before.get("RAY_AUTH_TOKEN")
 """
 
 
+@pytest.mark.slow
 def test_a_start_that_times_out_is_cleared_away_and_tried_again(request):
     script = (
         f"import sys; sys.path += {[str(request.config.rootpath / name) for name in ('tests', '.')]}{SLOW_AT_FIRST}"
