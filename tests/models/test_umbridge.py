@@ -33,6 +33,7 @@ def own(prior=PRIOR, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 def test_the_server_gives_the_very_draws_that_the_function_gives(bridge):
     settings = {"seed": 3, "particles": 24, "min_ess": 100, "progress": False}
     served = sr.sample(sr.InverseProblem(sr.UMBridge(bridge, "plain"), Y, PRIOR, "sigma"), **settings)
