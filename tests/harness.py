@@ -15,6 +15,8 @@ import psutil
 import pytest
 
 from benchmarks import cases
+from steinray._pool import LocalWorkers
+from steinray._settings import Settings
 from steinray_client import Client
 
 TOKEN = "a-token-for-tests"
@@ -64,6 +66,12 @@ def same_draws(result, other):
     for name, draws in result.draws.items():
         np.testing.assert_array_equal(draws, other.draws[name])
         np.testing.assert_array_equal(result.particles[name], other.particles[name])
+
+
+def opened(pool, model, **settings):
+    """The model's workers: on the pool, or with none, in this process."""
+    parsed = Settings(**settings)
+    return contextlib.closing(pool._open(model, parsed) if pool else LocalWorkers(model, parsed))
 
 
 def python_model(source, **args):

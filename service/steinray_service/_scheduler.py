@@ -25,7 +25,6 @@ class Scheduler(threading.Thread):
         self._runners: dict[str, Runner] = {}  # replaced, never changed, so that other threads may read it
         self._woken = threading.Event()
         self._closing = self._disk_full = False
-        self._used = False  # since it was last idle
         self._warmth = Warmth()
 
     @property
@@ -58,8 +57,10 @@ class Scheduler(threading.Thread):
         while not self._closing:
             self._woken.clear()
             try:
+                was_busy = bool(self._runners)
                 self._start_next()
-                self._tidy_when_idle()
+                if was_busy and not self._runners:
+                    self._tidy()
             except Exception:
                 _log.exception("could not start the next job")
             self._woken.wait(1)
@@ -80,10 +81,7 @@ class Scheduler(threading.Thread):
                 runner.start()
                 return
 
-    def _tidy_when_idle(self) -> None:
-        was_used, self._used = self._used, bool(self._runners)
-        if self._used or not was_used:
-            return
+    def _tidy(self) -> None:
         if self._context.capacity.embedded:  # on a cluster, an autoscaler might take it for demand
             with contextlib.suppress(ClusterError):
                 self._warmth.restore(Needs(1, 0).room(live_nodes(timeout=1)))

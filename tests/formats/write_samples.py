@@ -1,4 +1,4 @@
-"""Writes a small data directory in today's formats: `PYTHONPATH=. python tests/formats/write_samples.py`.
+"""Writes a small data directory in today's formats: `PYTHONPATH=.:tests python tests/formats/write_samples.py`.
 
 Run it when a format gets a new version. The folder is named by the versions, and a released one is never rewritten.
 """
@@ -9,6 +9,7 @@ from pathlib import Path
 
 import steinray as sr
 from benchmarks import cases
+from method.stepping import run_of
 from steinray import _result_file
 from steinray._errors import ModelError
 from steinray._method import checkpoint
@@ -17,7 +18,6 @@ from steinray._method.roaming import Roam
 from steinray._method.run import Run
 from steinray._pool import LocalWorkers
 from steinray._result_text import as_json
-from steinray._settings import Settings
 from steinray_service import _database
 from steinray_service._admission import _digest, parse
 from steinray_service._folder import Folder
@@ -56,8 +56,7 @@ HARDER = {
 
 
 def harder_run(name, state=None):
-    settings = Settings(seed=1, particles=16)
-    return Run(LocalWorkers(HARDER[name][0](), settings), settings, memory=2**32, state=state)
+    return run_of(HARDER[name][0](), state, seed=1, particles=16)
 
 
 def write_harder(sample):

@@ -48,10 +48,7 @@ def check_derivatives(target, x):
 
 
 @needs_cases
-@pytest.mark.parametrize(
-    "build",
-    [lambda: sr.from_numpyro(schools, (SIGMA,), {"y": Y}), schools_in_pymc],
-)
+@pytest.mark.parametrize("build", [lambda: sr.from_numpyro(schools, (SIGMA,), {"y": Y}), schools_in_pymc])
 @pytest.mark.slow
 def test_eight_schools_matches_the_reference_and_arviz_reads_the_file(build, tmp_path):
     sent = pickle.loads(cloudpickle.dumps(build()))  # as it reaches a worker

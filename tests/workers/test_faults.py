@@ -9,16 +9,14 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import closing
 
 import numpy as np
 import psutil
 import pytest
 
 import steinray as sr
-from harness import QUICK, end_all, same_draws, survivors, until
+from harness import QUICK, end_all, opened, same_draws, survivors, until
 from steinray._models.base import Order
-from steinray._settings import Settings
 from steinray_workers import RayPool
 
 # Every particle but one starts in the bulk. The method never comes near that one's place again.
@@ -98,7 +96,7 @@ def disarms_and_hangs():
     ],
 )
 def test_an_actors_end_is_noticed_whatever_the_model_did_first(pool, misfortune, timeout, words):
-    with closing(pool._open(normal_but(misfortune), Settings(call_timeout=timeout))) as workers:
+    with opened(pool, normal_but(misfortune), call_timeout=timeout) as workers:
         tally = workers.evaluate(INIT[-1:], Order.VALUE, None, lambda: None).tally
     assert words in tally.broken_examples[0].what
 
@@ -109,7 +107,7 @@ def test_a_call_that_returns_in_time_keeps_its_actor(pool, timeout, points, idle
         return set(workers.evaluate(np.zeros((points, 1)), Order.VALUE, None, lambda: None).points.energy)
 
     model = sr.LogDensity(lambda x: np.full(len(x), -os.getpid()), 1, vectorized=True)
-    with RayPool(workers=1) as one, closing(one._open(model, Settings(call_timeout=timeout))) as workers:
+    with RayPool(workers=1) as one, opened(one, model, call_timeout=timeout) as workers:
         (first,) = actors()
         time.sleep(idle)
         assert actors() == {first}
@@ -121,7 +119,7 @@ def test_a_model_may_use_a_pool_of_forked_processes(pool):
         with multiprocessing.get_context("fork").Pool(2) as helpers:
             return -sum(helpers.map(abs, x))
 
-    with closing(pool._open(sr.LogDensity(logp, 2), Settings(call_timeout=60))) as workers:
+    with opened(pool, sr.LogDensity(logp, 2), call_timeout=60) as workers:
         points = workers.evaluate(INIT[:4], Order.VALUE, None, lambda: None).points
     np.testing.assert_allclose(points.energy, abs(INIT[:4]).sum(1))
 

@@ -2,7 +2,6 @@
 
 import os
 import time
-from contextlib import closing
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,10 +10,8 @@ import ray
 import threadpoolctl
 
 import steinray as sr
-from harness import QUICK, until
+from harness import QUICK, opened, until
 from steinray._models.base import Order
-from steinray._pool import LocalWorkers
-from steinray._settings import Settings
 from steinray_workers import RayPool, _actor
 
 TIMES = np.linspace(0, 2, 6)
@@ -47,10 +44,6 @@ def two():
 def one(two):
     with RayPool(workers=1) as pool:
         yield pool
-
-
-def opened(pool, model):
-    return closing(pool._open(model, Settings()) if pool else LocalWorkers(model, Settings()))
 
 
 def nothing():

@@ -13,6 +13,11 @@ _CACHED = 2**18  # numbers that are worked on at a time
 _NEGLIGIBLE = -60  # a logarithm. exp is slow where it underflows
 
 
+def _cached_parts(count: int, numbers_each: int) -> list[slice]:
+    group = max(1, _CACHED // numbers_each)
+    return [slice(start, start + group) for start in range(0, count, group)]
+
+
 @dataclass(frozen=True)
 class Components:
     """K components in whitened coordinates. Component k draws centreₖ + spreadₖ ξ, and `roots` inverts `spreads`."""
@@ -33,8 +38,8 @@ class Components:
     def log_terms(self, z: Array) -> Array:
         """(K, n): the logarithm of each component's weight times its density."""
         (count, d), heavy = self.centres.shape, self.freedom > 0
-        terms, group = np.empty((count, len(z))), max(1, _CACHED // z.size)
-        for part in (slice(start, start + group) for start in range(0, count, group)):
+        terms = np.empty((count, len(z)))
+        for part in _cached_parts(count, z.size):
             residual = (self.roots[part].reshape(-1, d) @ z.T).reshape(-1, d, len(z))
             residual -= self.roots[part] @ self.centres[part, :, None]
             np.einsum("kin,kin->kn", residual, residual, out=terms[part])
@@ -66,8 +71,7 @@ class Mixture:
         chosen = rng.choice(len(parts.weights), count, p=parts.weights)
         z, nu = rng.standard_normal((count, len(self.mean))), parts.freedom[chosen]
         z[nu > 0] *= np.sqrt(nu[nu > 0] / rng.chisquare(nu[nu > 0]))[:, None]
-        group = max(1, _CACHED // len(self.mean) ** 2)
-        for part in (slice(start, start + group) for start in range(0, count, group)):
+        for part in _cached_parts(count, len(self.mean) ** 2):
             z[part] = (parts.spreads[chosen[part]] @ z[part, :, None])[:, :, 0]
         return self.mean + (parts.centres[chosen] + z) @ self.factor.T
 
