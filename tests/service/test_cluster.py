@@ -10,7 +10,7 @@ import pytest
 from ray.cluster_utils import Cluster
 
 import steinray as sr
-from harness import BANANA, QUICK, STEINRAY, Gate, Service, end_all, free_port, same_draws, until
+from harness import BANANA, QUICK, STEINRAY, Gate, Service, end_all, free_port, same_draws, survivors, until
 from steinray_client import ServiceError
 from steinray_workers._connection import loopback_only
 from steinray_workers._scratch import scratch_folder
@@ -39,7 +39,10 @@ class Nodes:
         return [*raylet.children(recursive=True), raylet]
 
     def kill(self, name):
+        """An actor outlives its raylet by a second or two, in which a quick job could finish."""
+        actors = [process for process in survivors(self.processes(name)) if process.name().startswith("ray::Worker")]
         self._cluster.remove_node(self._workers.pop(name), allow_graceful=False)
+        until(lambda: not survivors(actors))
 
     def kill_workers(self):
         for name in list(self._workers):
@@ -85,19 +88,21 @@ def test_actors_join_as_nodes_arrive_and_a_node_killed_in_each_stage_changes_no_
     job = head.client.submit(gate.model, **settings)
     until(lambda: "No node of the cluster" in job.info()["waiting"])
     assert job.state == "queued"
-    names = [nodes.add()]
+    names, killed = [nodes.add()], []
     gate.wait_for_call()
     for stage in ("start", "transport", "verify"):
         names.append(nodes.add())
         until(lambda: f"job {job.id}: an actor is ready on node {names[-1]}" in head.log.read_text())
         assert len(head.http.get("/v1/cluster").json()["nodes"]) >= 3
         gate.hold_in(job, stage)
-        nodes.kill(names.pop(0))
+        killed.append(names.pop(0))
+        nodes.kill(killed[-1])
     gate.open()
     result = job.result()
     gate.assert_accurate(result)
     assert result.stats.failed_calls == 0
     assert len({node for _, node in gate.callers()}) >= 3
+    assert all(f"job {job.id}: lost an actor on node {name}" in head.log.read_text() for name in killed)
     assert head.metric("steinray_lost_actors_total") >= 3  # a replacement may be sent to the dead node too
     same_draws(result, head.client.submit(gate.model, **settings).result())
 

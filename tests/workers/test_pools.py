@@ -99,6 +99,7 @@ def test_a_slow_point_holds_up_one_actor_and_the_other_takes_the_rest(two, tmp_p
 
     with opened(two, sr.LogDensity(logp, 1)) as workers:
         both_actors(workers)
+        workers.even = False  # those points all cost the same, which earns the next round fixed halves
         actors = workers.evaluate(np.arange(1.0, count + 1)[:, None], Order.VALUE, None, nothing).points.energy
     assert (actors == actors[0]).sum() <= count // 2
 
