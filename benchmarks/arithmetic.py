@@ -55,7 +55,7 @@ def measure(model: Any, root: Array, n: int, iterations: int) -> tuple[float, fl
 
 
 def verify_seconds(n: int) -> float:
-    """Fitting the first epoch, and running it up to and through its first judgement."""
+    """Fitting the first epoch, and running it up to and through its first diagnosis."""
     settings = Settings.parse({"particles": n, "max_iterations": 0, "seed": 0})
     workers = Timed(sr.examples.linear_identity(dimension=D), settings)
     run = Run(workers, settings, memory=machine_memory())

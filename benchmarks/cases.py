@@ -102,8 +102,9 @@ def lynx_hare() -> Any:
     return sr.from_jax(logp, {"theta": sr.Positive(4), "z_init": sr.Positive(2), "sigma": sr.Positive(2)})
 
 
-def eight_schools(*, centred: bool = False) -> Any:
+def eight_schools(*, centred: bool = False, noise_factor: float = 1) -> Any:
     d = data("eight_schools")
+    d["sigma"] *= noise_factor
 
     def logp(p: Any) -> Any:
         theta = p["theta"] if centred else p["mu"] + p["tau"] * p["eta"]
@@ -193,16 +194,16 @@ def theophylline_all() -> Any:
     return sr.InverseProblem(forward, d["conc"], prior | {"sigma": "halfnormal(2)"}, "sigma", vectorized=True)
 
 
-def funnel(dimension: int = 10) -> Any:
-    """Neal's: v ~ N(0, 3²), and the rest N(0, exp v)."""
+def funnel(dimension: int = 10, sd: float = 3) -> Any:
+    """Neal's: v ~ N(0, sd²), and the rest N(0, exp v)."""
     k = dimension - 1
 
     def logp(p: Any) -> Any:
-        return -(p["v"] ** 2) / 18 - k * p["v"] / 2 - (p["x"] ** 2).sum(1) * np.exp(-p["v"]) / 2
+        return -(p["v"] ** 2) / (2 * sd**2) - k * p["v"] / 2 - (p["x"] ** 2).sum(1) * np.exp(-p["v"]) / 2
 
     def grad(p: Any) -> Any:
         pull = p["x"] * np.exp(-p["v"])[:, None]
-        return np.c_[(p["x"] * pull).sum(1) / 2 - p["v"] / 9 - k / 2, -pull]
+        return np.c_[(p["x"] * pull).sum(1) / 2 - p["v"] / sd**2 - k / 2, -pull]
 
     return sr.LogDensity(logp, {"v": sr.Real(), "x": sr.Real(k)}, grad=grad, vectorized=True)
 

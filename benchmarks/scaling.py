@@ -40,7 +40,7 @@ def _timed(model: Any, actors: int) -> tuple[float, float, int]:
     settings, calls = Settings(seed=0), 0
     with RayPool(workers=actors) as pool:
         workers: Any = pool._open(model, settings)
-        workers._crew.work(lambda: None, lambda: workers._crew.ready == actors, lambda: None)
+        workers._pool.work(lambda: None, lambda: workers._pool.ready == actors, lambda: None)
         evaluate = workers.evaluate
 
         def counted(x: Array, order: Order, *rest: Any) -> Any:

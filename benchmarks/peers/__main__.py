@@ -10,7 +10,7 @@ import sys
 import time
 from pathlib import Path
 
-from benchmarks.peers import page, plot, record
+from benchmarks.peers import page, plot, record, targets
 from benchmarks.peers.problem import BLACK_BOXES, POSTERIORDB, Problem
 from benchmarks.peers.results import gather
 from benchmarks.peers.samplers import SAMPLERS
@@ -56,7 +56,7 @@ def main() -> None:
     _run_missing(options.cases, [*options.again, *options.samplers], options.seeds)
     if not (results := gather(CASES if options.write else options.cases)):
         raise SystemExit("No runs are kept for these cases.")
-    print(*page.sections(results).values(), sep="\n\n")
+    print(*page.sections(results).values(), targets.on_rounds(results), targets.on_calls(results), sep="\n\n")
     picture = page.PICTURE if options.write else Path("out/speed.png")
     picture.parent.mkdir(exist_ok=True)
     plot.draw(results, picture)

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from benchmarks.peers import tables, targets
+from benchmarks.peers import tables
 from benchmarks.peers.results import Results
 
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "speed.md"
@@ -14,7 +14,7 @@ def sections(results: Results) -> dict[str, str]:
     return {
         "costs": f"{tables.costs(results)}\n\n{tables.versions(results)}",
         "wins": tables.wins(results),
-        "targets": f"{targets.on_rounds(results)}\n\n{targets.on_calls(results)}",
+        "best": tables.closest(results),
     }
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from benchmarks.peers.problem import Problem
-from steinray._method.diagnostics import by_parameter, ess_bulk, ess_tail
+from steinray._diagnostics.convergence import by_parameter, ess_bulk, ess_tail
 from steinray._types import Array
 
 ESS = 1000

@@ -30,6 +30,19 @@ def costs(results: Results) -> str:
     return table(header, lines)
 
 
+def closest(results: Results) -> str:
+    """steinray's rounds and calls, each beside the least of any peer."""
+    lines = []
+    for case, rows in results.items():
+        if ours := rows.get("steinray"):
+            line = [f"`{case}`"]
+            for cost in (rounds, calls):
+                peer = best(rows.values(), cost)
+                line += [f"{ours.median(cost):,.0f}", figure(peer, cost) if peer else ""]
+            lines.append(line)
+    return table(["case", "rounds", "the best peer's", "calls", "the best peer's"], lines)
+
+
 def _win(rows: dict[str, Row], cost: Cost) -> str:
     ours, peer = rows["steinray"].median(cost), best(rows.values(), cost)
     return f"{figure(peer, cost)} against {ours:,.0f}" if peer and peer.median(cost) < ours else ""

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from steinray._errors import InputError
 from steinray._formula.files import MOST_BYTES, require_small
 from steinray._formula.fitting import FormulaModel
-from steinray._formula.spec import FormulaSpec
+from steinray._jobs.formula_spec import FormulaSpec
 from steinray._sample import SERVICE_ONLY, sample
 from steinray_cli import _options
 from steinray_cli._output import deliver, follow, note

@@ -4,7 +4,7 @@ import argparse
 import json
 from typing import Any
 
-from steinray._wire import LIVE
+from steinray._jobs.wire import LIVE
 from steinray_cli import _options
 from steinray_cli._output import DONE, FAILED, deliver, follow, note
 from steinray_client import Client

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from steinray._errors import InputError
-from steinray._result import load
+from steinray._results.result import load
 from steinray._settings import Settings
 
 

@@ -6,8 +6,8 @@ from dataclasses import asdict
 
 from steinray._files import write_whole
 from steinray._progress import Progress, ProgressBar
-from steinray._result import Result
-from steinray._result_text import as_csv, as_json, as_report
+from steinray._results.result import Result
+from steinray._results.text import as_csv, as_json, as_report
 from steinray_client import Job
 
 DONE, FAILED, BAD_INPUT, UNVERIFIED = 0, 1, 2, 3

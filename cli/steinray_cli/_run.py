@@ -10,7 +10,7 @@ from typing import Any
 
 from steinray._errors import InputError, ModelError
 from steinray._models import loading
-from steinray._result import Result
+from steinray._results.result import Result
 from steinray._sample import SERVICE_ONLY, sample
 from steinray_cli import _options
 from steinray_cli._output import deliver, follow, note

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from steinray._errors import InputError
-from steinray._wire import default_data_dir
+from steinray._jobs.wire import default_data_dir
 from steinray_cli._options import positive_integer
 from steinray_cli._output import DONE
 

@@ -7,11 +7,11 @@ from types import TracebackType
 from typing import Any, Self
 
 from steinray._errors import InputError
+from steinray._jobs.specs import PickleSpec
+from steinray._jobs.wire import MOST_BODY_BYTES, JobPage, JobView
 from steinray._models.base import Model
 from steinray._models.loading import require_model
 from steinray._settings import Settings
-from steinray._specs import PickleSpec
-from steinray._wire import MOST_BODY_BYTES, JobPage, JobView
 from steinray_client._http import Http, parsed
 from steinray_client._job import Job
 

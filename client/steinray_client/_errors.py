@@ -3,7 +3,7 @@
 from typing import Any
 
 from steinray._errors import ClusterError, InputError, ModelError, SteinrayError
-from steinray._wire import Problem
+from steinray._jobs.wire import Problem
 
 
 class ServiceError(SteinrayError):
@@ -27,7 +27,7 @@ def job_failure(problem: Problem) -> SteinrayError:
     """The error that `steinray.sample` would have raised."""
     if problem.code == "model_error":
         return ModelError(problem.detail, parameters=problem.parameters, traceback=problem.traceback)
-    if problem.code == "invalid_input":
+    if problem.code in ("invalid_input", "unknown_checkpoint"):
         return InputError(problem.detail, errors=[(fault.field, fault.message) for fault in problem.errors])
     if problem.code == "cluster_error":
         return ClusterError(problem.detail)

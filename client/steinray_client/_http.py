@@ -11,7 +11,7 @@ import httpx
 from pydantic import BaseModel, ValidationError
 
 from steinray._errors import InputError
-from steinray._wire import default_data_dir
+from steinray._jobs.wire import default_data_dir
 from steinray_client._errors import ServiceError, WaitTimeout
 
 _DEFAULT_URL = "http://127.0.0.1:8000"

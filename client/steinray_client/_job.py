@@ -11,9 +11,9 @@ import httpx
 import numpy as np
 from httpx_sse import EventSource
 
-from steinray._result import Result
+from steinray._jobs.wire import LIVE, EventView, JobView
+from steinray._results.result import Result, from_bytes
 from steinray._types import Array
-from steinray._wire import LIVE, EventView, JobView
 from steinray_client._errors import JobCancelled, WaitTimeout, job_failure
 from steinray_client._http import Http, check, parsed
 
@@ -106,8 +106,6 @@ class Job:
 
     def result(self, timeout: float | None = None) -> Result:
         """Waits for the job. If it failed, this raises what `steinray.sample` would have."""
-        from steinray._result_file import from_bytes  # xarray is slow to import
-
         began = time.monotonic()
         deadline = math.inf if timeout is None else began + timeout
         while (view := self._view(deadline)).state in LIVE:

@@ -2,17 +2,17 @@
 
 from steinray import examples, noise
 from steinray._errors import ClusterError, InputError, ModelError, SteinrayError
-from steinray._models.autodiff import from_jax
-from steinray._models.command import Command
+from steinray._models.adapters.jax_density import from_jax
+from steinray._models.adapters.numpyro_model import from_numpyro
+from steinray._models.adapters.pymc_model import from_pymc
 from steinray._models.constraints import Interval, Positive, Real
 from steinray._models.density import LogDensity
+from steinray._models.external.command import Command
+from steinray._models.external.umbridge import UMBridge
 from steinray._models.inverse import InverseProblem
-from steinray._models.numpyro_model import from_numpyro
-from steinray._models.priors import Gaussian
-from steinray._models.pymc_model import from_pymc
-from steinray._models.umbridge import UMBridge
-from steinray._predict import Prediction, predict
-from steinray._result import Result, load
+from steinray._models.priors.joint import Gaussian
+from steinray._results.predict import Prediction, predict
+from steinray._results.result import Result, load
 from steinray._sample import sample
 from steinray._version import __version__ as __version__
 

@@ -38,6 +38,11 @@ class ClusterError(SteinrayError):
     """Ray cannot be started or reached, or cannot run the job."""
 
 
+def field_error(field: str, message: str) -> InputError:
+    """The error for one field of a request, or one setting."""
+    return InputError(f"{field}: {message}", errors=[(field, message)])
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """The sentence that follows the report of an unknown name."""
     known = list(known)

@@ -12,7 +12,7 @@ from steinray._models.base import Model
 from steinray._models.loading import require_model
 from steinray._pool import LocalWorkers, Pool
 from steinray._progress import ProgressBar
-from steinray._result import Result
+from steinray._results.result import Result
 from steinray._settings import Settings
 
 SERVICE_ONLY = ("workers", "cpus_per_worker", "gpus_per_worker")

@@ -7,9 +7,9 @@ import logging
 from pydantic import ValidationError
 
 from steinray._errors import ClusterError
-from steinray._method.sizing import choose_particles
+from steinray._jobs.wire import JobRequest, JobView
+from steinray._method.plan import choose_particles
 from steinray._settings import input_error
-from steinray._wire import JobRequest, JobView
 from steinray_service._capacity import Capacity, needs_of
 from steinray_service._problems import Refusal
 from steinray_service._store import Store, Submission

@@ -4,8 +4,8 @@ from typing import Any
 
 from fastapi import FastAPI
 
+from steinray._jobs.wire import JobRequest
 from steinray._version import __version__
-from steinray._wire import JobRequest
 from steinray_service import _dashboard, _job_routes, _problems, _reference, _status_routes
 from steinray_service._guard import Guard
 from steinray_service._service import Parts

@@ -5,7 +5,7 @@ import hmac
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from steinray._wire import MOST_BODY_BYTES
+from steinray._jobs.wire import MOST_BODY_BYTES
 from steinray_service._dashboard import is_static
 from steinray_service._problems import Refusal, response
 

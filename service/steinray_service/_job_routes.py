@@ -10,9 +10,9 @@ from fastapi.responses import StreamingResponse
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect
 
-from steinray import _result_file
-from steinray._result_text import as_csv, as_json, plain
-from steinray._wire import LIVE, EventView, JobPage, JobState, JobView
+from steinray._jobs.wire import LIVE, EventView, JobPage, JobState, JobView
+from steinray._results.result import from_bytes
+from steinray._results.text import as_csv, as_json, plain
 from steinray_service._admission import admit
 from steinray_service._problems import Refusal, is_disk_full
 from steinray_service._service import Service
@@ -111,7 +111,7 @@ def result(id: str, service: Service, format: Literal["json", "csv", "netcdf"] =
     except FileNotFoundError:
         raise Refusal(410, "result_gone", "The result's file has been removed from the data directory.") from None
     if format != "netcdf":
-        content = (as_json if format == "json" else as_csv)(_result_file.from_bytes(content, "The stored result"))
+        content = (as_json if format == "json" else as_csv)(from_bytes(content, "The stored result"))
     media_type, suffix = _FORMATS[format]
     headers = {} if format == "json" else {"Content-Disposition": f'attachment; filename="{view.id}.{suffix}"'}
     return Response(content, media_type=media_type, headers=headers)

@@ -4,7 +4,7 @@ from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector, generate_latest
 
-from steinray._wire import JobState
+from steinray._jobs.wire import JobState
 
 
 class Metrics:

@@ -11,7 +11,8 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
 from steinray._errors import ClusterError, InputError, ModelError
-from steinray._wire import FieldError, Problem
+from steinray._jobs.wire import FieldError, Problem
+from steinray._method.checkpoint import UnknownCheckpoint
 
 MEDIA_TYPE = "application/problem+json"
 _log = logging.getLogger("steinray.service")
@@ -56,6 +57,8 @@ def problem_of(error: BaseException) -> Problem:
     if isinstance(error, ModelError):
         extra = {"parameters": error.parameters, "traceback": error.traceback and _text(error.traceback)}
         return problem(422, "model_error", error.message).model_copy(update=extra)
+    if isinstance(error, UnknownCheckpoint):
+        return problem(422, "unknown_checkpoint", str(error))
     if isinstance(error, InputError):
         return problem(422, "invalid_input", str(error), error.errors)
     if isinstance(error, ClusterError):

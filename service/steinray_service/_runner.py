@@ -9,22 +9,21 @@ from collections.abc import Callable, Iterator, MutableMapping
 from dataclasses import dataclass
 from typing import Any
 
-from steinray import _result_file
-from steinray._errors import ClusterError, InputError, ModelError, SteinrayError
+from steinray._errors import ClusterError, ModelError, SteinrayError
 from steinray._files import write_whole
+from steinray._jobs.wire import LIVE, JobRequest
 from steinray._method import checkpoint
 from steinray._method.outcome import result_of
 from steinray._method.run import Run
 from steinray._method.state import State
 from steinray._progress import Progress
-from steinray._wire import LIVE, JobRequest
 from steinray_service._admission import parse
 from steinray_service._capacity import Capacity, needs_of
 from steinray_service._folder import Folder
 from steinray_service._metrics import Metrics
 from steinray_service._problems import Refusal, is_disk_full, problem_of
 from steinray_service._store import Store
-from steinray_workers._crew import Crew
+from steinray_workers._actor_pool import ActorPool
 from steinray_workers._nodes import Node, live_nodes, obstacle
 from steinray_workers._workers import RayWorkers
 
@@ -81,14 +80,14 @@ class Runner(threading.Thread):
         self._context, self._store, self._notify = context, context.store, notify
         self._log = _JobLog(logging.getLogger("steinray.service"), {"job": job})
         self._stopping = threading.Event()
-        self._crew: Crew | None = None
+        self._pool: ActorPool | None = None
         self.wanted = self._deaths = 0
         self._reported = Progress()
         self._events, self._checkpoints = _Pace(0.1), _Pace(0.25)
 
     @property
     def actors(self) -> int:
-        return self._crew.placed if self._crew else 0
+        return self._pool.placed if self._pool else 0
 
     def stop(self) -> None:
         self._stopping.set()
@@ -119,16 +118,16 @@ class Runner(threading.Thread):
         # A job that has run on this cluster waits for its kind of node, which may be the last to come back.
         if fault and (capacity.embedded or view.state != "running"):
             raise ClusterError(": ".join(fault))
-        self._crew = Crew(
+        self._pool = ActorPool(
             request.model, needs_of(request), lambda: self._recount(request), request.call_timeout, f"job {self.job}"
         )
-        with contextlib.closing(self._crew):
-            self._crew.work(lambda: None, lambda: self.placed, self._poll)
+        with contextlib.closing(self._pool):
+            self._pool.work(lambda: None, lambda: self.placed, self._poll)
             split = view.settings["workers"] or self.wanted
             self._store.move(self.job, ["queued"], "running", settings=view.settings | {"workers": split})
             self._log.info("running" if state is None else f"carrying on from round {state.spent.rounds}")
             self._notify()
-            workers = RayWorkers(self._crew, split=split, call_timeout=request.call_timeout, poll=self._poll)
+            workers = RayWorkers(self._pool, split=split, call_timeout=request.call_timeout, poll=self._poll)
             run = Run(workers, request, memory=capacity.memory(self._nodes()), poll=self._poll, state=state)
             if state:  # the service may have died between this checkpoint and its event
                 self._report(run)
@@ -136,7 +135,7 @@ class Runner(threading.Thread):
             self._drive(run)
         result, folder = result_of(run.state, request, run.description), self._context.folder
         result.settings["workers"] = split
-        _result_file.write(result, folder.result(self.job))
+        result.save(folder.result(self.job))
         outcome = {"verdict": result.verdict, "progress": run.progress(), "settings": result.settings}
         if self._store.move(self.job, ["running"], "succeeded", **outcome)[1]:
             folder.checkpoint(self.job).unlink(missing_ok=True)
@@ -166,20 +165,18 @@ class Runner(threading.Thread):
     def _poll(self) -> None:
         if self._stopping.is_set():
             raise _Stopped
-        if self._crew and self.actors:
-            self.placed, self.waiting = True, None if self._crew.description else "Waiting for the model to load."
-        if self._crew and self._crew.deaths > self._deaths:
-            self._context.metrics.lost_actors.inc(self._crew.deaths - self._deaths)
-            self._deaths = self._crew.deaths
+        if self._pool and self.actors:
+            self.placed, self.waiting = True, None if self._pool.description else "Waiting for the model to load."
+        if self._pool and self._pool.deaths > self._deaths:
+            self._context.metrics.lost_actors.inc(self._pool.deaths - self._deaths)
+            self._deaths = self._pool.deaths
 
     def _restore(self) -> State | None:
         try:
             return checkpoint.loads(self._context.folder.checkpoint(self.job).read_bytes())
         except FileNotFoundError:
             return None
-        except InputError:
-            raise
-        except ValueError as error:  # the seed is recorded, so starting again gives the same draws
+        except checkpoint.DamagedCheckpoint as error:  # the seed is recorded, so starting again gives the same draws
             self._log.warning("%s. Starting again", error)
             return None
 

@@ -7,11 +7,11 @@ import threading
 import time
 
 from steinray._errors import ClusterError
+from steinray._jobs.wire import LIVE, JobView
 from steinray._memory import return_free_memory
-from steinray._wire import LIVE, JobView
 from steinray_service._runner import Context, Runner
 from steinray_workers._nodes import Needs, live_nodes
-from steinray_workers._warmth import Warmth
+from steinray_workers._prewarming import Prewarming
 
 _log = logging.getLogger("steinray.service")
 
@@ -25,7 +25,7 @@ class Scheduler(threading.Thread):
         self._runners: dict[str, Runner] = {}  # replaced, never changed, so that other threads may read it
         self._woken = threading.Event()
         self._closing = self._disk_full = False
-        self._warmth = Warmth()
+        self._prewarming = Prewarming()
 
     @property
     def actors(self) -> int:
@@ -68,7 +68,7 @@ class Scheduler(threading.Thread):
     def _start_next(self) -> None:
         store, limit = self._context.store, self._context.capacity.max_jobs
         runners = {job: runner for job, runner in self._runners.items() if not runner.done}
-        self._warmth.taken += sum(runner.wanted for job, runner in self._runners.items() if job not in runners)
+        self._prewarming.taken += sum(runner.wanted for job, runner in self._runners.items() if job not in runners)
         self._runners = runners
         self._disk_full = not self._context.folder.reserve()
         # No job may overtake one that still waits for its first actor.
@@ -84,7 +84,7 @@ class Scheduler(threading.Thread):
     def _tidy(self) -> None:
         if self._context.capacity.embedded:  # on a cluster, an autoscaler might take it for demand
             with contextlib.suppress(ClusterError):
-                self._warmth.restore(Needs(1, 0).room(live_nodes(timeout=1)))
+                self._prewarming.restore(Needs(1, 0).room(live_nodes(timeout=1)))
         gc.collect()
         return_free_memory()
 

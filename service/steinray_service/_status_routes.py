@@ -9,7 +9,7 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from pydantic import BaseModel
 
 from steinray._errors import ClusterError
-from steinray._specs import BUILTINS
+from steinray._jobs.specs import BUILTINS
 from steinray._version import __version__
 from steinray_service._problems import Refusal
 from steinray_service._service import Service

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from steinray._jobs.wire import LIVE, EventView, JobPage, JobState, JobView
 from steinray._layout import Layout
 from steinray._progress import Progress
 from steinray._types import Array
-from steinray._wire import LIVE, EventView, JobPage, JobState, JobView
 from steinray_service._database import Database
 from steinray_service._problems import Refusal
 

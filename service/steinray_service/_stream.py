@@ -7,8 +7,8 @@ from collections.abc import AsyncIterator, Iterator
 from fastapi.sse import format_sse_event
 from starlette.concurrency import run_in_threadpool
 
-from steinray._result_text import plain
-from steinray._wire import LIVE
+from steinray._jobs.wire import LIVE
+from steinray._results.text import plain
 from steinray_service._problems import Refusal
 from steinray_service._store import Store
 

@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 from models.probing import serving
-from steinray._wire import JobRequest
+from steinray._jobs.wire import JobRequest
 
 pytestmark = pytest.mark.timeout(900)
 

@@ -2,11 +2,10 @@
 
 import io
 import json
-import re
 import shutil
 import sqlite3
 from contextlib import closing
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 
 import h5netcdf
@@ -14,14 +13,17 @@ import numpy as np
 import pytest
 
 import steinray as sr
-from formats.write_samples import HARDER, harder_run
+from formats.write_samples import harder_run
 from harness import Service
-from steinray import _result_file
 from steinray._method import checkpoint
+from steinray._records import BY_TAG
+from steinray._results import netcdf
 from steinray_service import _database
 
 SAMPLES = sorted((Path(__file__).parent / "samples").iterdir())
-TODAY = SAMPLES[0].with_name(f"store{_database.VERSION}-checkpoint{checkpoint.FORMAT}-result{_result_file.FORMAT}")
+TODAY = SAMPLES[0].with_name(f"store{_database.VERSION}-checkpoint{checkpoint.FORMAT}-result{netcdf.FORMAT}")
+
+EARLIER_NAMES = {"roaming": "delayed_acceptance", "slides": "scale_shift"}
 
 
 @pytest.fixture(params=SAMPLES, ids=lambda sample: sample.name)
@@ -76,7 +78,7 @@ def test_a_store_opens_whole_and_its_jobs_carry_on(sample, tmp_path):
 
 def test_a_checkpoint_is_data_alone_and_none_of_it_is_dropped(sample):
     files = list(sample.rglob("*.npz"))
-    assert len(files) == 7
+    assert len(files) >= 7
     for file in files:
         again = io.BytesIO(checkpoint.dumps(checkpoint.loads(file.read_bytes())))
         with np.load(file, allow_pickle=False) as then, np.load(again, allow_pickle=False) as now:
@@ -84,14 +86,30 @@ def test_a_checkpoint_is_data_alone_and_none_of_it_is_dropped(sample):
             assert all(then[name].tobytes() in kept for name in then if name != "tree")
 
 
-def test_todays_sample_holds_every_kind_of_record():
-    trees = "".join(np.load(file)["tree"].tobytes().decode() for file in TODAY.rglob("*.npz"))
-    assert set(re.findall(r'"record": "(\w+)"', trees)) == set(checkpoint._RECORDS)
+def tree_of(file):
+    with np.load(file) as arrays:
+        return arrays["tree"].tobytes()
 
 
-@pytest.mark.parametrize("name", HARDER)
-def test_a_harder_run_carries_on_and_is_the_same_when_rebuilt_at_every_step(sample, name):
-    state = checkpoint.loads((sample / f"{name}.checkpoint.npz").read_bytes())
+def test_todays_sample_holds_every_record_with_every_field():
+    """So renaming a tag or a field, without a new format and its migration, fails here."""
+    stored = {}
+    for file in TODAY.rglob("*.npz"):
+        json.loads(
+            tree_of(file), object_hook=lambda node: stored.update({node.get("record"): node.get("fields")}) or node
+        )
+    ours = {tag: kind for tag, kind in BY_TAG.items() if kind.__module__.startswith("steinray.")}
+    assert {tag: set(names) for tag, names in stored.items() if tag} == {
+        tag: {field.name for field in fields(kind)} for tag, kind in ours.items()
+    }
+
+
+@pytest.mark.parametrize(
+    "file", [file for sample in SAMPLES for file in sorted(sample.glob("*.npz"))], ids=lambda file: file.name
+)
+def test_a_harder_run_carries_on_and_is_the_same_when_rebuilt_at_every_step(file):
+    name, state = file.name.partition(".")[0], checkpoint.loads(file.read_bytes())
+    name = EARLIER_NAMES.get(name, name)
     unbroken, broken = harder_run(name, state), harder_run(name, state)
     for _ in range(4):
         broken = harder_run(name, checkpoint.loads(checkpoint.dumps(broken.state)))
@@ -118,3 +136,49 @@ def test_newer_formats_are_refused_and_left_as_they_are(tmp_path):
         with pytest.raises(sr.InputError, match="has format 99"):
             opening()
     assert store.read_bytes() == before
+
+
+def rewritten(file, old, new):
+    """The bytes of a whole checkpoint, in whose tree some text has been replaced."""
+    with np.load(file) as arrays:
+        assert old in tree_of(file)
+        changed = dict(arrays) | {"tree": np.frombuffer(tree_of(file).replace(old, new), np.uint8)}
+    np.savez(content := io.BytesIO(), **changed)
+    return content.getvalue()
+
+
+@pytest.mark.parametrize(("old", "new"), [(b'"ensemble", "fields"', b'"swarm", "fields"'), (b'"calm"', b'"quiet"')])
+def test_a_checkpoint_that_is_not_understood_is_not_called_damaged(old, new):
+    with pytest.raises(checkpoint.UnknownCheckpoint, match="does not understand the checkpoint"):
+        checkpoint.loads(rewritten(TODAY / "mixing.checkpoint.npz", old, new))
+
+
+def test_a_job_whose_checkpoint_is_not_understood_fails_and_keeps_it(tmp_path):
+    shutil.copytree(TODAY / "data", tmp_path / "data")
+    job_id = json.loads((TODAY / "jobs.json").read_text())["start"]["id"]
+    file = tmp_path / f"data/jobs/{job_id}.checkpoint.npz"
+    file.write_bytes(content := rewritten(file, b'"record": "plan"', b'"record": "from_the_future"'))
+    with Service(tmp_path, "--cpus", "1") as service:
+        with pytest.raises(sr.InputError, match=r"from_the_future.* left as it is"):
+            service.client.job(job_id).result()
+        assert service.client.job(job_id).info()["error"]["code"] == "unknown_checkpoint"
+    assert file.read_bytes() == content
+
+
+def test_any_flipped_bit_in_a_checkpoint_is_damage_or_changes_nothing():
+    file = min(TODAY.rglob("*.npz"), key=lambda file: file.stat().st_size)
+    whole, rng, damaged = file.read_bytes(), np.random.default_rng(0), 0
+
+    def contents(content):
+        with np.load(io.BytesIO(checkpoint.dumps(checkpoint.loads(content)))) as arrays:
+            return [array.tobytes() for array in arrays.values()]
+
+    original = contents(whole)
+    for place in [*rng.integers(len(whole), size=100), *range(len(whole) - 300, len(whole))]:  # the last, its directory
+        spoilt = bytearray(whole)
+        spoilt[place] ^= 1 << rng.integers(8)
+        try:
+            assert contents(bytes(spoilt)) == original
+        except checkpoint.DamagedCheckpoint:
+            damaged += 1
+    assert damaged > 100

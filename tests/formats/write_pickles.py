@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 import steinray as sr
+from steinray._jobs.specs import PYTHON, PickleSpec
 from steinray._models.base import Order
 from steinray._models.calls import CallLog
-from steinray._specs import PYTHON, PickleSpec
 from steinray_service import _database
 from steinray_service._admission import _digest, parse
 from steinray_service._folder import Folder
@@ -23,7 +23,7 @@ from steinray_service._store import Store, Submission
 SETTINGS = {"seed": 0, "particles": 32, "min_ess": 200, "workers": 1}
 POINTS = 3
 # It is compiled under a file name of its own, since a pickle keeps the name of each function's file.
-MODELS = '''
+MODELS = """
 import jax, jax.numpy as jnp, numpy as np, numpyro, numpyro.distributions as nd, pandas as pd, pymc as pm, pytensor
 import steinray as sr
 from scipy import stats
@@ -127,7 +127,7 @@ BUILDERS = {
     "pymc": pymc_model,
     "jax_in_float64": jax_in_float64,
 }
-'''
+"""
 
 
 def evaluated(model, url):

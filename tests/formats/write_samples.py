@@ -10,14 +10,14 @@ from pathlib import Path
 import steinray as sr
 from benchmarks import cases
 from method.stepping import run_of
-from steinray import _result_file
 from steinray._errors import ModelError
 from steinray._method import checkpoint
+from steinray._method.mcmc.moves.scale_shift import ScaleShift
 from steinray._method.outcome import result_of
-from steinray._method.roaming import Roam
 from steinray._method.run import Run
 from steinray._pool import LocalWorkers
-from steinray._result_text import as_json
+from steinray._results import netcdf
+from steinray._results.text import as_json
 from steinray_service import _database
 from steinray_service._admission import _digest, parse
 from steinray_service._folder import Folder
@@ -50,8 +50,9 @@ JOBS = {  # each job's state, and how far it has run
 }
 # Checkpoints with the records that a normal posterior never needs: a model, and whether its chains have got there.
 HARDER = {
-    "roaming": (sr.examples.double_banana, lambda chains: chains.best and isinstance(chains.epoch.guide, Roam)),
-    "slides": (lambda: cases.funnel(8), lambda chains: chains.epoch.slides),
+    "delayed_acceptance": (sr.examples.double_banana, lambda chains: chains.best and chains.kernel.delayed_acceptance),
+    "mixing": (sr.examples.double_banana, lambda chains: chains.schedule.finding),
+    "scale_shift": (lambda: cases.funnel(8), lambda chains: ScaleShift in map(type, chains.kernel.moves)),
 }
 
 
@@ -97,7 +98,7 @@ def write_job(store, folder, name):
 
 
 def main():
-    name = f"store{_database.VERSION}-checkpoint{checkpoint.FORMAT}-result{_result_file.FORMAT}"
+    name = f"store{_database.VERSION}-checkpoint{checkpoint.FORMAT}-result{netcdf.FORMAT}"
     sample = Path(__file__).parent / "samples" / name
     if sample.exists():
         raise SystemExit(f"{sample} exists. Delete it first, but only if those versions have not been released.")

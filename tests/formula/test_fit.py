@@ -13,7 +13,7 @@ from scipy import stats
 import steinray as sr
 from benchmarks import cases
 from harness import QUICK, ROOT, TOKEN, Service, needs_cases
-from steinray._formula.spec import FormulaSpec
+from steinray._jobs.formula_spec import FormulaSpec
 from steinray._models.base import Order
 from steinray._models.calls import CallLog
 from steinray_cli._main import main

@@ -3,15 +3,15 @@
 import numpy as np
 
 import steinray as sr
-from steinray._method.rounds import Rounds
+from steinray._method.evaluation.evaluator import Evaluator
 from steinray._method.run import Run
 from steinray._pool import LocalWorkers
 from steinray._settings import Settings
 
 
-def rounds_on(model, **settings):
+def evaluator_on(model, **settings):
     parsed = Settings(**settings)
-    return Rounds(LocalWorkers(model, parsed), parsed, lambda: None)
+    return Evaluator(LocalWorkers(model, parsed), parsed, lambda: None)
 
 
 def run_of(model, state=None, memory=10**10, **settings):

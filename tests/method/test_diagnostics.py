@@ -5,17 +5,24 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, stats
 
-from steinray._method import diagnostics, evidence
+from steinray._diagnostics import convergence, evidence
 
 if hasattr(arviz, "Numba"):
     arviz.Numba.disable_numba()  # with it, ArviZ 0.23's mcse fails under NumPy 2.4
 
+
+def tail_ess(x):
+    """ArviZ's own interpolates a quantile between equal draws with a rounding error, which decides their side of it."""
+    ranked = np.sort(x, axis=None)
+    return min(arviz.ess(1.0 * (x <= ranked[int(share * (x.size - 1))]), method="mean") for share in (0.05, 0.95))
+
+
 THEIRS = {
-    diagnostics.rhat: lambda x: arviz.rhat(x),
-    diagnostics.ess_bulk: lambda x: arviz.ess(x, method="bulk"),
-    diagnostics.ess_tail: lambda x: arviz.ess(x, method="tail", prob=(0.05, 0.95)),
-    diagnostics.mean_error: lambda x: arviz.mcse(x, method="mean"),
-    diagnostics.relative_sd_error: lambda x: arviz.mcse(x, method="sd") / x.std(),
+    convergence.rhat: lambda x: arviz.rhat(x),
+    convergence.ess_bulk: lambda x: arviz.ess(x, method="bulk"),
+    convergence.ess_tail: tail_ess,
+    convergence.mean_error: lambda x: arviz.mcse(x, method="mean"),
+    convergence.relative_sd_error: lambda x: arviz.mcse(x, method="sd") / x.std(),
 }
 
 
@@ -33,28 +40,22 @@ def test_diagnostics_agree_with_arviz(seed, chains, length, memory, rejection, o
     for t in range(1, length):
         window[t] = np.where(rng.random((chains, 1)) < rejection, window[t - 1], memory * window[t - 1] + window[t])
     window[:, 0] += offset
-    # ArviZ interpolates a quantile between equal draws with a rounding error, which then decides their side of it.
-    ranked = np.sort(window.reshape(-1, 2), axis=0)
-    below = [int(share * (len(ranked) - 1)) for share in (0.05, 0.95)]
-    tied = any((ranked[k] == ranked[k + 1]).any() for k in below)
     for ours, theirs in THEIRS.items():
-        if tied and ours is diagnostics.ess_tail:
-            continue
         expected = [float(np.asarray(theirs(window[:, :, i].T)).item()) for i in range(2)]
-        np.testing.assert_allclose(diagnostics.by_parameter(ours, window), expected, rtol=1e-8, err_msg=ours.__name__)
+        np.testing.assert_allclose(convergence.by_parameter(ours, window), expected, rtol=1e-8, err_msg=ours.__name__)
 
 
 @pytest.mark.parametrize("memory", [-0.5, 0, 0.9])
 def test_the_tail_ess_of_draws_without_ties_is_arvizs(memory):
     window = signal.lfilter([1], [1, -memory], np.random.default_rng(0).standard_t(5, (100, 16, 1)), axis=0)
-    expected = THEIRS[diagnostics.ess_tail](window[:, :, 0].T)
-    np.testing.assert_allclose(diagnostics.by_parameter(diagnostics.ess_tail, window), expected, rtol=1e-8)
+    expected = arviz.ess(window[:, :, 0].T, method="tail", prob=(0.05, 0.95))
+    np.testing.assert_allclose(convergence.by_parameter(convergence.ess_tail, window), expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("freedom", [2, 3, 5])
 def test_the_tail_index_of_a_student_t_is_two_over_its_freedom(freedom):
     window = np.random.default_rng(0).standard_t(freedom, (500, 200, 1))
-    assert diagnostics.by_parameter(diagnostics.tail_index, window)[0] == pytest.approx(2 / freedom, rel=0.15)
+    assert convergence.by_parameter(convergence.tail_index, window)[0] == pytest.approx(2 / freedom, rel=0.15)
 
 
 def test_evidence_is_the_mean_weight_and_is_withheld_when_the_weights_are_wild():

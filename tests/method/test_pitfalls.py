@@ -10,8 +10,9 @@ import steinray as sr
 from benchmarks import cases
 from harness import needs_cases
 from method.stepping import assert_accurate, gaussian, sample
-from steinray._result_text import as_csv, as_json
+from steinray._results.text import as_csv, as_json
 
+SLOW = pytest.mark.slow
 MEAN, COVARIANCE = np.array([1.0, -2, 0.5]), np.array([[1, 0.8, 0], [0.8, 1, 0.3], [0, 0.3, 2]])
 
 
@@ -231,11 +232,15 @@ def test_names_survive_to_every_output(tmp_path):
     assert [axis.get_xlabel() for axis in result.plot().axes[-7:]] == labels
 
 
-@pytest.mark.parametrize("d", [2, pytest.param(10, marks=pytest.mark.slow)])
-def test_neals_funnel_is_never_verified_wrongly(d):
-    result = sample(cases.funnel(d))
-    if result.verdict.status == "verified":
-        assert_accurate(result.draws["v"], 0, 3)
+@pytest.mark.parametrize(
+    ("d", "sd", "must_pass"),
+    [(2, 1, True), (2, 3, False), pytest.param(10, 1, True, marks=SLOW), pytest.param(10, 3, False, marks=SLOW)],
+)
+def test_a_mild_funnel_is_verified_and_neals_is_never_verified_wrongly(d, sd, must_pass):
+    result = sample(cases.funnel(d, sd))
+    if must_pass or result.verdict.status == "verified":
+        assert result.verdict.status == "verified"
+        assert_accurate(result.draws["v"], 0, sd)
     else:
         assert "max_rounds" in result.verdict.reasons[0]
         assert len(result.verdict.reasons) > 1
@@ -246,6 +251,19 @@ def test_neals_funnel_is_never_verified_wrongly(d):
 def test_centred_eight_schools_is_never_verified_wrongly():
     result = sample(cases.eight_schools(centred=True), max_rounds=1200)
     assert result.verdict.status == "unverified" or max(cases.errors("eight_schools", result.draws)) <= 0.1
+
+
+@needs_cases
+@pytest.mark.slow
+def test_centred_eight_schools_with_precise_data_is_verified_and_matches_quadrature():
+    result, data = sample(cases.eight_schools(centred=True, noise_factor=0.2)), cases.data("eight_schools")
+    mu, tau = np.meshgrid(np.linspace(-20, 30, 400), np.linspace(0.01, 80, 800))
+    marginal = stats.norm(mu[..., None], np.hypot(tau[..., None], 0.2 * data["sigma"])).pdf(data["y"]).prod(2)
+    weights = marginal * stats.norm(0, 5).pdf(mu) * stats.cauchy(0, 5).pdf(tau)
+    assert result.verdict.status == "verified"
+    for name, grid in (("mu", mu), ("tau", tau)):
+        mean = np.average(grid, weights=weights)
+        assert_accurate(result.draws[name], mean, np.average((grid - mean) ** 2, weights=weights) ** 0.5)
 
 
 def test_only_the_best_starts_lead_far_outside_the_prior():

@@ -11,7 +11,9 @@ import steinray as sr
 from benchmarks import cases
 from harness import needs_cases
 from method.stepping import assert_accurate, gaussian, run_of, sample
-from steinray._method import checkpoint, epochs
+from steinray._method import checkpoint
+from steinray._method.mcmc import adaptation
+from steinray._method.mcmc.moves.scale_shift import ScaleShift
 from steinray._method.outcome import result_of
 
 
@@ -32,16 +34,18 @@ def test_a_long_curved_tail_is_filled_before_the_draws_pass(seed):
     assert max(cases.errors("thurber", result.draws)) <= 0.1
 
 
-def test_one_wild_gradient_does_not_spoil_the_steering():
+def test_one_wild_gradient_does_not_spoil_the_interpolated_ones():
     run = run_of(gaussian(np.zeros(3), np.eye(3)), seed=0)
     while run.state.stage != "verify":
         run.step()
-    chains, spoiled = run.state.chains, run.state.chains.slopes.copy()
+    chains, spoiled = run.state.chains, run.state.chains.experience.gradients.copy()
     spoiled[0] = 1e6
-    chains = replace(chains, slopes=spoiled, points=replace(chains.points, gradient=spoiled))
-    epoch = epochs._fit(run._rounds, np.random.default_rng(0), chains, None).epoch
+    points, experience = replace(chains.points, gradient=spoiled), replace(chains.experience, gradients=spoiled)
+    kernel, _ = adaptation.fit_kernel(
+        run._evaluator, np.random.default_rng(0), "surrogate_hmc", points, experience, None
+    )
     z = np.random.default_rng(0).normal(size=(50, 3))
-    np.testing.assert_allclose(epoch.guide(z), z, atol=0.3)
+    np.testing.assert_allclose(kernel.moves[0].field(z), z, atol=0.3)
 
 
 def test_the_double_banana_has_its_covariance_and_the_weight_of_its_ridges():
@@ -160,6 +164,18 @@ def test_a_run_rebuilt_from_a_checkpoint_at_every_step_is_the_same_run(model, se
     assert (broken.state.stage, broken.state.stop_reason) == ("verify", unbroken.state.stop_reason)
 
 
+@pytest.mark.slow
+def test_a_checkpoint_holds_the_scale_shift_move():
+    unbroken = run_of(cases.funnel(20), seed=3, particles=80)
+    while not (unbroken.state.chains and ScaleShift in map(type, unbroken.state.chains.kernel.moves)):
+        assert not unbroken.finished
+        unbroken.step()
+    broken = run_of(cases.funnel(20), checkpoint.loads(checkpoint.dumps(unbroken.state)), seed=3, particles=80)
+    for run in (broken, unbroken):
+        run.step()
+    np.testing.assert_array_equal(broken.state.latest, unbroken.state.latest)
+
+
 def test_a_checkpoint_of_another_model_is_refused():
     with pytest.raises(sr.ModelError, match="changed since the checkpoint"):
         run_of(gaussian(np.zeros(3), np.eye(3)), run_of(sr.examples.double_banana(), seed=0).state)
@@ -201,7 +217,7 @@ def test_progress_goes_to_standard_error_and_names_each_stage(capsys):
 
 
 @needs_cases
-def test_the_evidence_of_two_modes_is_firm_though_roaming_proposes_few_jumps():
+def test_the_evidence_of_two_modes_is_firm_though_few_independence_proposals_are_made():
     found = sample(cases.theophylline_two_modes()).log_evidence
     assert found.error < 0.04
     assert found.value == pytest.approx(-21.84, abs=0.1)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import steinray as sr
-from method.stepping import assert_accurate, rounds_on, sample
-from steinray._method.sizing import choose_plan
+from method.stepping import assert_accurate, evaluator_on, sample
+from steinray._method.plan import choose_plan
 from steinray._models.base import Order
 from steinray._settings import Settings
 
@@ -71,10 +71,10 @@ def test_a_narrow_bandwidth_weakens_the_repulsion():
 @pytest.mark.parametrize("name", sr.examples.__all__)
 def test_built_in_gradients_match_differences(name):
     arguments = {"inputs": INPUTS, "targets": TARGETS, "hidden": [4, 3]} if name == "neural_network" else {}
-    rounds = rounds_on(getattr(sr.examples, name)(**arguments))
-    x = np.random.default_rng(1).normal(size=(1, rounds.description.dimension))
-    up, down = (rounds.points(x + step * np.eye(x.size), Order.VALUE).energy for step in (1e-6, -1e-6))
-    gradient = rounds.points(x, Order.GRADIENT).gradient[0]
+    density = evaluator_on(getattr(sr.examples, name)(**arguments))
+    x = np.random.default_rng(1).normal(size=(1, density.description.dimension))
+    up, down = (density.points(x + step * np.eye(x.size), Order.VALUE).energy for step in (1e-6, -1e-6))
+    gradient = density.points(x, Order.GRADIENT).gradient[0]
     np.testing.assert_allclose(gradient, (up - down) / 2e-6, atol=1e-6 * abs(gradient).max())
 
 

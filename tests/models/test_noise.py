@@ -11,7 +11,7 @@ from scipy import stats
 import steinray as sr
 from models.probing import evaluate, numerical_gradient
 from steinray._models.base import Order
-from steinray._models.noise_spec import NoiseSpec, noise_names, noise_of
+from steinray._models.likelihood.noise_spec import NoiseSpec, noise_names, noise_of
 
 T = np.linspace(0.2, 3, 7)
 Y = np.array([9.0, 12, 4, np.nan, 3, 1, 2])

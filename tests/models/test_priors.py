@@ -11,7 +11,7 @@ from scipy import stats
 import steinray as sr
 from models.probing import central, evaluate
 from steinray._models.base import Order
-from steinray._models.priors import build_prior
+from steinray._models.priors.joint import build_prior
 
 WRITTEN = {
     "normal(1, 2)": stats.norm(1, 2),

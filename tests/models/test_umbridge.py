@@ -15,9 +15,9 @@ import steinray as sr
 from harness import free_port
 from models.bridge_server import decay, slopes
 from models.probing import evaluate
-from steinray._models import umbridge_http
+from steinray._jobs.umbridge_spec import UMBridgeSpec
 from steinray._models.base import Order
-from steinray._umbridge_spec import UMBridgeSpec
+from steinray._models.external import umbridge_http
 
 Y = np.array([5.6, 3.6, np.nan, 1.7, 1.0, 0.9])
 PRIOR = {"a": "normal(5, 1)", "sigma": "halfnormal(1)", "k": "lognormal(0, 1)", "offset": 0.5}

@@ -10,7 +10,7 @@ import pytest
 
 import steinray as sr
 from harness import BANANA, QUICK, python_model
-from steinray._specs import PickleSpec
+from steinray._jobs.specs import PickleSpec
 from steinray_client import ServiceError
 
 RAISES = """import steinray as sr

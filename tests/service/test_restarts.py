@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from benchmarks import kills
-from harness import LINEAR, QUICK, STEINRAY, Gate, Service, end_all, same_draws, survivors, until
+from harness import BANANA, QUICK, STEINRAY, Gate, Service, end_all, same_draws, survivors, until
 from steinray_client import Client
 
 # The first checkpoint of verify is cut off half way, by the death of the process.
@@ -112,12 +112,12 @@ def test_a_kill_in_the_middle_of_a_checkpoint_resumes_from_the_last_whole_one(tm
     usual, files = service.command, service.data_dir / "jobs"
     service.command = [usual[0], "-c", DIES_WHILE_WRITING, *usual[len(STEINRAY) :]]
     with service:
-        job = service.client.submit(LINEAR, seed=0)
+        job = service.client.submit(BANANA, seed=0)
         assert service.process.wait(200) == -signal.SIGKILL
         assert sorted(file.suffix for file in files.iterdir()) == [".npz", ".partial"]
         service.command = usual
         service.start()
-        result, unbroken = job.result(), service.client.submit(LINEAR, seed=0)
+        result, unbroken = job.result(), service.client.submit(BANANA, seed=0)
         same_draws(result, unbroken.result())
         assert re.search(rf"job {job.id}: carrying on from round [1-9]", service.log.read_text())
         until(lambda: {file.name for file in files.iterdir()} == {f"{job.id}.nc", f"{unbroken.id}.nc"})

@@ -10,12 +10,12 @@ import ray
 from threadpoolctl import threadpool_limits
 
 from steinray._errors import SteinrayError
+from steinray._jobs.specs import Spec
 from steinray._models.base import Description, Order, Points, Target
 from steinray._models.calls import CallLog, Failure, Tally
-from steinray._specs import Spec
 from steinray._threads import one_thread
 from steinray._types import Array
-from steinray_workers._mortality import Watchdog, make_mortal
+from steinray_workers._watchdog import Watchdog, prepare_process
 
 # JAX ignores all of these but the last.
 _THREAD_VARIABLES = (
@@ -32,7 +32,7 @@ class Worker:
     def __init__(self, threads: int, call_timeout: float | None, name: str) -> None:
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(threads)))
         threadpool_limits(threads)
-        make_mortal()
+        prepare_process()
         self._watchdog, self._name = Watchdog(call_timeout) if call_timeout else None, name
 
     def __repr__(self) -> str:

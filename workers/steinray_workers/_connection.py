@@ -19,8 +19,8 @@ import ray
 from steinray._errors import ClusterError
 from steinray._memory import machine_memory
 from steinray_workers._nodes import usable_cpus
+from steinray_workers._prewarming import PRELOADING
 from steinray_workers._scratch import scratch_folder
-from steinray_workers._warmth import PRELOADING
 
 _QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": "disabled"}
 # For a dashboard, which is off, Ray's head would remember its last 100,000 tasks, dead actors and dead processes.

@@ -7,12 +7,12 @@ from types import TracebackType
 from typing import Self
 
 from steinray._errors import ClusterError
+from steinray._jobs.specs import PickleSpec
 from steinray._models.base import Model
 from steinray._pool import Pool, Workers
 from steinray._settings import Settings
-from steinray._specs import PickleSpec
+from steinray_workers._actor_pool import ActorPool
 from steinray_workers._connection import Connection
-from steinray_workers._crew import Crew
 from steinray_workers._nodes import Needs, live_nodes, obstacle, usable_cpus
 from steinray_workers._workers import RayWorkers
 
@@ -69,5 +69,5 @@ class RayPool(Pool):
             raise ClusterError(": ".join(fault))
         if not self._needs.room(nodes):
             _log.warning("The cluster has no worker node yet. Waiting for one.")
-        crew = Crew(spec, self._needs, self._wanted, settings.call_timeout, "steinray")
-        return RayWorkers(crew, split=self._wanted(), call_timeout=settings.call_timeout, poll=lambda: None)
+        actors = ActorPool(spec, self._needs, self._wanted, settings.call_timeout, "steinray")
+        return RayWorkers(actors, split=self._wanted(), call_timeout=settings.call_timeout, poll=lambda: None)

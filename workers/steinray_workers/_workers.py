@@ -1,4 +1,4 @@
-"""The method's workers, on a crew of Ray actors: handing out points, and finding one that kills its actor."""
+"""The method's workers, on a pool of Ray actors: handing out points, and finding one that kills its actor."""
 
 import math
 from collections import deque
@@ -13,7 +13,7 @@ from steinray._models.base import Order, Points
 from steinray._models.calls import Tally
 from steinray._pool import Batch, Handle, Poll, Workers
 from steinray._types import Array
-from steinray_workers._crew import Crew, Death, Task
+from steinray_workers._actor_pool import ActorPool, Death, Task
 
 _MOST_CRASHES = 10
 _WORTH_SENDING = 0.03  # seconds of work, against about a millisecond to send a task
@@ -24,32 +24,32 @@ _Chunk: TypeAlias = tuple[Points, Tally, float]  # and its seconds
 class RayWorkers(Workers):
     """Waits until one actor has loaded the model. `split` is how many ways a vectorized model's batch is cut."""
 
-    def __init__(self, crew: Crew, *, split: int, call_timeout: float | None, poll: Poll) -> None:
-        self._crew, self._split, self.call_timeout = crew, split, call_timeout
+    def __init__(self, actors: ActorPool, *, split: int, call_timeout: float | None, poll: Poll) -> None:
+        self._pool, self._split, self.call_timeout = actors, split, call_timeout
         self.seconds_per_point: dict[Order, float] = {}
         self.even = False  # the last round's points all took much the same time
         self.crashes_in_a_row = 0
         try:
-            crew.work(lambda: None, lambda: crew.description is not None, poll)
+            actors.work(lambda: None, lambda: actors.description is not None, poll)
         except BaseException:
-            crew.close()
+            actors.close()
             raise
-        assert crew.description
-        self.description = crew.description
+        assert actors.description
+        self.description = actors.description
 
     def chunk_size(self, order: Order, total: int, left: int) -> int:
         """Chunks shrink as the round goes on, so that actors finish together even when points differ in cost."""
         if self.description.vectorized:  # its rounding may depend on the batch, so batches are the same every time
             return math.ceil(total / self._split)
-        actors = max(1, self._crew.placed)
+        count = max(1, self._pool.placed)
         if self.even:  # one task each is then as balanced, and far less to send
-            return math.ceil(total / actors)
+            return math.ceil(total / count)
         enough = _WORTH_SENDING / self.seconds_per_point.get(order, math.inf)
-        return math.ceil(min(max(left / (4 * actors), enough), total / actors))
+        return math.ceil(min(max(left / (4 * count), enough), total / count))
 
     def evaluate(self, x: Array, order: Order, scale: Array | None, poll: Poll) -> Batch:
         this = _Round(self, x, order, scale)
-        self._crew.work(this.next_task, lambda: this.missing == 0, poll)
+        self._pool.work(this.next_task, lambda: this.missing == 0, poll)
         results, handles = zip(*(this.chunks[start] for start in sorted(this.chunks)), strict=True)
         sizes, seconds = np.array([(len(points), seconds) for points, _, seconds in results]).T
         self.seconds_per_point[order] = mean = max(seconds.sum() / len(x), 1e-9)
@@ -83,14 +83,14 @@ class RayWorkers(Workers):
             return Task(method, calls[index], lambda result, kept: results.update({index: (result, kept)}), died)
 
         queue = deque(map(task, range(len(calls))))
-        self._crew.work(lambda: queue.popleft() if queue else None, lambda: len(results) == len(calls), poll)
+        self._pool.work(lambda: queue.popleft() if queue else None, lambda: len(results) == len(calls), poll)
         return [results[index] for index in range(len(calls))]
 
     def share(self, value: Any) -> Handle:
         return ray.put(value)
 
     def close(self) -> None:
-        self._crew.close()
+        self._pool.close()
 
 
 class _Round:

@@ -7,7 +7,7 @@ import numpy as np
 from steinray._builtins.arguments import finite
 from steinray._errors import InputError
 from steinray._models.inverse import InverseProblem
-from steinray._models.priors import Gaussian
+from steinray._models.priors.joint import Gaussian
 from steinray._types import Array
 
 _STEPS, _EVERY, _DRIFT, _KICK, _NOISE = 100, 5, 0.1, 0.1, 0.1

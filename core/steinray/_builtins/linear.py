@@ -6,7 +6,7 @@ import numpy as np
 
 from steinray._builtins.arguments import whole
 from steinray._models.inverse import InverseProblem
-from steinray._models.priors import Gaussian
+from steinray._models.priors.joint import Gaussian
 from steinray._types import Array
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from steinray._builtins.arguments import finite, positive, whole
 from steinray._errors import InputError
 from steinray._models.inverse import InverseProblem
-from steinray._models.priors import Gaussian
+from steinray._models.priors.joint import Gaussian
 from steinray._types import Array
 
 _MOST_WEIGHTS, _MOST_JACOBIAN_ENTRIES = 10_000, 20_000_000
@@ -44,10 +44,10 @@ class Network:
     def jacobian(self, x: Array) -> Array:
         weights, signals, _ = self._run(x)
         rows = len(self.inputs)
-        blocks, slope = [], np.ones((rows, 1))
+        blocks, gradient = [], np.ones((rows, 1))
         for weight, signal in zip(weights[::-1], signals[::-1], strict=True):
-            blocks += [slope, (signal[:, :, None] * slope[:, None, :]).reshape(rows, -1)]
-            slope = slope @ weight.T * (signal > 0)
+            blocks += [gradient, (signal[:, :, None] * gradient[:, None, :]).reshape(rows, -1)]
+            gradient = gradient @ weight.T * (signal > 0)
         return np.hstack(blocks[::-1])
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from steinray._models.inverse import InverseProblem
-from steinray._models.priors import Gaussian
+from steinray._models.priors.joint import Gaussian
 from steinray._types import Array
 
 
@@ -17,8 +17,8 @@ def _banana(x: Array) -> Array:
 
 def _banana_jacobian(x: Array) -> Array:
     ridge = x[:, 1] - x[:, 0] ** 2
-    slopes = np.column_stack([2 * (x[:, 0] - 1) - 400 * x[:, 0] * ridge, 200 * ridge])
-    return (slopes / _rosenbrock(x)[:, None])[:, None, :]
+    gradient = np.column_stack([2 * (x[:, 0] - 1) - 400 * x[:, 0] * ridge, 200 * ridge])
+    return (gradient / _rosenbrock(x)[:, None])[:, None, :]
 
 
 def double_banana() -> InverseProblem:

@@ -27,7 +27,7 @@ class Expression:
         with np.errstate(all="ignore"):
             for step in self.steps:
                 if isinstance(step, Operation):
-                    count = len(step.slopes)
+                    count = len(step.derivatives)
                     stack[-count:] = [_apply(step, stack[-count:])]
                 elif isinstance(step, str):
                     stack.append((np.asarray(values[step], float), {step: 1.0} if step in by else {}))
@@ -38,10 +38,10 @@ class Expression:
 
 def _apply(operation: Operation, operands: list[tuple[Any, dict[str, Any]]]) -> tuple[Any, dict[str, Any]]:
     arguments = [argument for argument, _ in operands]
-    value, slopes = operation.value(*arguments), dict[str, Any]()
-    for slope, (_, inner) in zip(operation.slopes, operands, strict=True):
-        outer = slope(value, *arguments) if inner else None
+    value, derivatives = operation.value(*arguments), dict[str, Any]()
+    for derivative, (_, inner) in zip(operation.derivatives, operands, strict=True):
+        outer = derivative(value, *arguments) if inner else None
         for name, derivative in inner.items():
             term = times(outer, derivative)
-            slopes[name] = slopes[name] + term if name in slopes else term
-    return value, slopes
+            derivatives[name] = derivatives[name] + term if name in derivatives else term
+    return value, derivatives

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from steinray._errors import InputError
+from steinray._errors import InputError, field_error
 from steinray._formula.expression import Expression
 from steinray._formula.naming import PI, columns_of
 from steinray._formula.numerals import Mark
@@ -16,10 +16,9 @@ from steinray._formula.table import Columns, Table, key
 from steinray._formula.written_noise import number_or_text
 from steinray._models.base import Model, Target
 from steinray._models.inverse import InverseProblem
-from steinray._models.noise import Noise
-from steinray._models.noise_spec import KINDS, NoiseModelSpec, NoiseSpec, noise_names
-from steinray._models.priors import NamedPrior
-from steinray._specs import refusal
+from steinray._models.likelihood.noise import Noise
+from steinray._models.likelihood.noise_spec import KINDS, NoiseModelSpec, NoiseSpec, noise_names
+from steinray._models.priors.joint import NamedPrior
 from steinray._types import Array
 
 _PRIOR_DRAWS = 500
@@ -31,7 +30,7 @@ def blaming(field: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise error if error.errors else refusal(field, str(error).removeprefix("noise: ")) from None
+        raise error if error.errors else field_error(field, str(error).removeprefix("noise: ")) from None
 
 
 @dataclass(frozen=True)
@@ -44,16 +43,16 @@ class _Curve:
     size: int
 
     def _evaluate(self, p: Mapping[str, Array], by: list[str]) -> tuple[Any, dict[str, Any], tuple[int, int]]:
-        value, slopes = self.expression.evaluate(self.known | {name: p[name][:, None] for name in self.free}, by)
-        return value, slopes, (len(p[self.free[0]]), self.size)
+        value, derivatives = self.expression.evaluate(self.known | {name: p[name][:, None] for name in self.free}, by)
+        return value, derivatives, (len(p[self.free[0]]), self.size)
 
     def values(self, p: Mapping[str, Array]) -> Array:
         value, _, shape = self._evaluate(p, [])
         return np.broadcast_to(value, shape)
 
     def jacobian(self, p: Mapping[str, Array]) -> Array:
-        _, slopes, shape = self._evaluate(p, self.free)
-        return np.stack([np.broadcast_to(slopes[name], shape) for name in self.free], -1)
+        _, derivatives, shape = self._evaluate(p, self.free)
+        return np.stack([np.broadcast_to(derivatives[name], shape) for name in self.free], -1)
 
 
 class FormulaModel(Model):
@@ -107,7 +106,7 @@ def _require_defined(curve: _Curve, prior: NamedPrior, read: Columns) -> None:
             return
         rows = rows[:1000]  # so that a long table is refused as quickly as a short one
     where = ", ".join(f"{name} = {values[rows[0]]:g}" for name, values in curve.known.items() if values.ndim)
-    raise refusal(
+    raise field_error(
         "model.formula",
         f"At row {read.rows[rows[0]]}{where and f' ({where})'}, it is not finite for any of {_PRIOR_DRAWS} draws from "
         "the priors. Look for a division by 0, an overflow, or a log, root or power of what is not positive.",
@@ -119,7 +118,7 @@ def build(
 ) -> FormulaModel:
     priors = {name: number_or_text(law) if isinstance(law, str) else law for name, law in given.items()}
     if noise is None and "sigma" in formula.prediction.names and ("sigma" in priors or not table.find("sigma")):
-        raise refusal(
+        raise field_error(
             "model.noise", "sigma is in the formula, so give the noise's sd another name, and a prior under that name."
         )
     in_noise = [] if noise is None else noise_names(noise)
@@ -141,9 +140,11 @@ def build(
     with blaming("model.prior"):
         prior = NamedPrior(priors)
     names = formula.prediction.names
-    free = [name for name in prior.laws if name in names and name not in columns]  # a column may be called sigma
+    free = [
+        name for name in prior.distributions if name in names and name not in columns
+    ]  # a column may be called sigma
     if not free:
-        raise refusal("model.formula", "It has no free parameter right of ~. Write one, as in y ~ a * x.")
+        raise field_error("model.formula", "It has no free parameter right of ~. Write one, as in y ~ a * x.")
     fixed = {name: value for name, value in (prior.fixed | known).items() if name in names}
     curve = _Curve(formula.prediction, fixed, free, len(data))
     _require_defined(curve, prior, read)

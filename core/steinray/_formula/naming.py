@@ -3,10 +3,9 @@
 import difflib
 from collections.abc import Collection, Sequence
 
-from steinray._errors import InputError, listing
+from steinray._errors import InputError, field_error, listing
 from steinray._formula.parser import Formula, written
 from steinray._formula.table import Table
-from steinray._specs import refusal
 
 PI = ("pi", "π")
 
@@ -26,9 +25,9 @@ def _unknown(name: str, table: Table, spare_priors: Sequence[str], field: str | 
     guess = f" Did you mean the column {written(near)}?" if near in columns else guess
     known = f"The columns are {listing([*map(written, columns)], 12)}."
     if field is None:
-        return refusal("model.formula", f"The table has no column {name!r}.{guess} {known}")
+        return field_error("model.formula", f"The table has no column {name!r}.{guess} {known}")
     law = "halfnormal(1)" if field == "model.noise" else "normal(0, 10)"
-    return refusal(
+    return field_error(
         field if near in columns else "model.prior",
         f"{name!r} has no prior, and is not a column.{guess} {known} "
         f"If it is a parameter, give it a prior, such as {name} = {law}.",
@@ -42,11 +41,15 @@ def columns_of(formula: Formula, in_noise: Sequence[str], table: Table, priors: 
     spare, columns = [name for name in priors if name not in names], dict[str, str]()
     for name in names:
         if name in priors and name in table.names:
-            raise refusal("model.prior", f"{name!r} is a column, and has a prior too. Rename one, or drop the prior.")
+            raise field_error(
+                "model.prior", f"{name!r} is a column, and has a prior too. Rename one, or drop the prior."
+            )
         if name in priors and name in left:
-            raise refusal("model.formula", f"The parameter {name!r} is left of ~, where only columns may be.")
+            raise field_error("model.formula", f"The parameter {name!r} is left of ~, where only columns may be.")
         if name in priors and name in right and name in in_noise:
-            raise refusal("model.noise", f"{name!r} belongs to the noise, and is in the formula too. Rename it there.")
+            raise field_error(
+                "model.noise", f"{name!r} belongs to the noise, and is in the formula too. Rename it there."
+            )
         if name in priors or (name in PI and name in (*left, *right) and name not in table.names):
             continue
         column = table.find(name)
@@ -59,7 +62,7 @@ def columns_of(formula: Formula, in_noise: Sequence[str], table: Table, priors: 
     for name in spare:
         near = _nearest(name, [*names, "sigma"])
         guess = f"Did you mean {near!r}?" if near and near != name else "Remove it, or use it."
-        raise refusal("model.prior", f"{name!r} has a prior, but is in neither the formula nor the noise. {guess}")
+        raise field_error("model.prior", f"{name!r} has a prior, but is in neither the formula nor the noise. {guess}")
     if not any(name in columns for name in left):
-        raise refusal("model.formula", "Left of ~ must be the column that was measured.")
+        raise field_error("model.formula", "Left of ~ must be the column that was measured.")
     return columns

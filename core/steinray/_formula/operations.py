@@ -10,14 +10,14 @@ from scipy import special
 
 @dataclass(frozen=True)
 class Operation:
-    """`slopes[i]` is the derivative by argument i. It is given the operation's value, and then the arguments."""
+    """`derivatives[i]` is the derivative by argument i. It is given the operation's value, and then the arguments."""
 
     value: Callable[..., Any]
-    slopes: tuple[Callable[..., Any], ...]
+    derivatives: tuple[Callable[..., Any], ...]
 
 
-def _operation(value: Callable[..., Any], *slopes: Callable[..., Any]) -> Operation:
-    return Operation(value, slopes)
+def _operation(value: Callable[..., Any], *derivatives: Callable[..., Any]) -> Operation:
+    return Operation(value, derivatives)
 
 
 def times(a: Any, b: Any) -> Any:

@@ -157,7 +157,7 @@ class _Parser:
         while self._take(","):
             arguments.append(self._sum())
         self._close(")")
-        if len(arguments) != len(function.slopes):
-            wanted = "one argument" if len(function.slopes) == 1 else "two arguments"
+        if len(arguments) != len(function.derivatives):
+            wanted = "one argument" if len(function.derivatives) == 1 else "two arguments"
             raise self._error(token, f"{token.text} takes {wanted}, not {len(arguments)}.")
         return self._combine(token, function, *arguments)

@@ -5,7 +5,7 @@ import math
 import re
 
 from steinray._errors import InputError, suggestion
-from steinray._models.noise_spec import KINDS, NoiseModelSpec, NoiseSpec
+from steinray._models.likelihood.noise_spec import KINDS, NoiseModelSpec, NoiseSpec
 
 _QUOTED = r"""`[^`]+`|"[^"]+"|'[^']+'"""
 _ARGUMENT = re.compile(rf"\s*(?:(\w+)\s*=\s*)?({_QUOTED}|[^,=]+?)\s*(?:,|$)")

@@ -1,43 +1,30 @@
-"""A run's state as bytes: a NumPy .npz archive of arrays and one JSON tree. It never holds a pickle.
+"""A run's state as bytes: a NumPy .npz archive of arrays, and one JSON tree that names them. It never holds a pickle.
 
-The names of the records and of their fields are the format. A field may be added with a default. Any other change
-needs a new FORMAT, and a migration in `loads`.
+A node of the tree is {"array": name}, {"rows": array} for a tuple of arrays of one shape, {"tuple": nodes},
+{"record": tag, "fields": nodes by name}, or {"value": plain JSON}.
 """
 
 import dataclasses
 import io
 import json
-import zipfile
 from typing import Any
 
 import numpy as np
 
 from steinray._errors import InputError
-from steinray._method.chains import Chains, Epoch
-from steinray._method.ensemble import Ensemble
-from steinray._method.judging import Judgement, Window
-from steinray._method.mixtures import Components, Mixture
-from steinray._method.moves import Whitening
-from steinray._method.roaming import Roam
-from steinray._method.rounds import Spent
-from steinray._method.search import Optima, Search
-from steinray._method.sizing import Plan
-from steinray._method.slides import Slides
-from steinray._method.stand_in import StandIn
+from steinray._method.migrations import FORMAT, migrate
 from steinray._method.state import State
-from steinray._method.steering import Field
-from steinray._models.base import Points
-from steinray._models.calls import Failure, Tally
+from steinray._records import BY_TAG, TAGS
 from steinray._types import Array
+from steinray._version import __version__
 
-FORMAT = 1
-_RECORDS: dict[str, Any] = {
-    record.__name__: record
-    for record in (
-        *(State, Plan, Spent, Tally, Failure, Points, Search, Optima, Ensemble),
-        *(Chains, Epoch, Mixture, Components, Whitening, Slides, Field, Roam, StandIn, Window, Judgement),
-    )
-}
+
+class DamagedCheckpoint(Exception):
+    """The bytes are not those that were written. Nothing is lost by starting again, but time."""
+
+
+class UnknownCheckpoint(InputError):
+    """The checkpoint is whole, but this release cannot understand it. Another release can, so it must be kept."""
 
 
 def _encode(value: Any, arrays: dict[str, Array]) -> Any:
@@ -47,7 +34,7 @@ def _encode(value: Any, arrays: dict[str, Array]) -> Any:
         return {"array": name}
     if dataclasses.is_dataclass(value):
         fields = {field.name: _encode(getattr(value, field.name), arrays) for field in dataclasses.fields(value)}
-        return {"record": type(value).__name__, "fields": fields}
+        return {"record": TAGS[type(value)], "fields": fields}
     if isinstance(value, tuple):
         if value and isinstance(value[0], np.ndarray):
             return {"rows": _encode(np.array(value), arrays)}
@@ -55,11 +42,13 @@ def _encode(value: Any, arrays: dict[str, Array]) -> Any:
     return {"value": value.item() if isinstance(value, np.generic) else value}
 
 
-def _decode(node: dict[str, Any], arrays: Any) -> Any:
+def _decode(node: dict[str, Any], arrays: dict[str, Array]) -> Any:
     if "array" in node:
+        if node["array"] not in arrays:
+            raise DamagedCheckpoint(f"The checkpoint is damaged: it lacks the array {node['array']}")
         return arrays[node["array"]]
     if "record" in node:
-        return _RECORDS[node["record"]](**{name: _decode(field, arrays) for name, field in node["fields"].items()})
+        return BY_TAG[node["record"]](**{name: _decode(field, arrays) for name, field in node["fields"].items()})
     if "rows" in node:
         return tuple(_decode(node["rows"], arrays))
     if "tuple" in node:
@@ -69,20 +58,36 @@ def _decode(node: dict[str, Any], arrays: Any) -> Any:
 
 def dumps(state: State) -> memoryview:
     arrays: dict[str, Any] = {}
-    tree = json.dumps({"format": FORMAT, "state": _encode(state, arrays)})
+    tree = json.dumps({"format": FORMAT, "steinray": __version__, "state": _encode(state, arrays)})
     buffer = io.BytesIO()
     np.savez(buffer, tree=np.frombuffer(tree.encode(), np.uint8), **arrays)
     return buffer.getbuffer()
 
 
-def loads(content: bytes | memoryview) -> State:
-    """Raises InputError for a newer format, and ValueError for damage."""
+def _unpacked(content: bytes | memoryview) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The tree and the arrays. The archive has a checksum for each, so what comes out is what was written."""
     try:
-        with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
-            tree = json.loads(arrays["tree"].tobytes())
-            if tree["format"] > FORMAT:
-                raise InputError(f"The checkpoint has format {tree['format']}, and this steinray reads up to {FORMAT}.")
-            state: State = _decode(tree["state"], arrays)
-    except (zipfile.BadZipFile, EOFError, KeyError, TypeError, OSError) as error:
-        raise ValueError(f"The checkpoint is damaged: {error!r}") from error
-    return state
+        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+            if entry := archive.zip.testzip():  # NumPy can stop reading a member before its checksum is compared
+                raise ValueError(f"{entry} does not match its checksum")
+            arrays = dict(archive)
+        return json.loads(arrays.pop("tree").tobytes()), arrays
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile has many for a spoilt directory
+        raise DamagedCheckpoint(f"The checkpoint is damaged: {error!r}") from error
+
+
+def loads(content: bytes | memoryview) -> State:
+    """Reads a checkpoint of this format or an earlier one. It raises DamagedCheckpoint or UnknownCheckpoint."""
+    tree, arrays = _unpacked(content)
+    advice = f"It has been left as it is. Carry on with steinray {tree.get('steinray', '0.1.0')}, which wrote it."
+    try:
+        if tree["format"] <= FORMAT:
+            state: State = _decode(migrate(tree["state"], tree["format"]), arrays)
+            return state
+    except (LookupError, TypeError) as error:
+        raise UnknownCheckpoint(f"This steinray does not understand the checkpoint ({error!r}). {advice}") from error
+    raise UnknownCheckpoint(
+        f"The checkpoint has format {tree['format']}, and this steinray reads up to {FORMAT}. {advice}"
+    )

@@ -2,32 +2,34 @@
 
 import math
 
-from steinray._method.chains import FIRST_JUDGEMENT
+from steinray._method.mcmc.schedule import FIRST_CHECK
+from steinray._method.start.multistart import STARTS
 from steinray._method.state import State
 from steinray._models.base import Description, Order
 from steinray._settings import Settings
 
+# What an easy posterior takes in each stage.
 _USUAL_STEPS, _USUAL_ITERATIONS, _USUAL_TRANSITIONS = 14, 3, 24
 
 
 def work_left(state: State, settings: Settings, description: Description) -> tuple[int, int]:
-    """Rounds and model calls. Before the first window is judged, they are those of an easy posterior."""
+    """Rounds and model calls. Before the first window is checked, they are those of an easy posterior."""
     if state.stop_reason:
         return 0, 0
     n, cost = state.particles, description.calls_per_point
     plan: list[tuple[int, int]] = []  # rounds, and the calls of each
-    if state.chains and state.chains.epoch:
-        chains, kept = state.chains, len(state.chains.epoch.window)
-        wanted = len(chains.best.window) * chains.best.shortfall(settings) if chains.best else FIRST_JUDGEMENT
-        wanted = max(wanted, state.chains.epoch.judge_at)
-        # A window that outgrows its cap begins again.
-        transitions = (wanted if wanted <= chains.cap else chains.cap + wanted) - kept
-        order = Order.VALUE if chains.cheap else Order.GRADIENT
+    if state.chains:
+        chains, kept = state.chains, len(state.chains.window)
+        wanted = len(chains.best.window) * chains.best.shortfall(settings) if chains.best else FIRST_CHECK
+        wanted = max(wanted, chains.schedule.check_at)
+        # A window that outgrows its limit begins again.
+        transitions = (wanted if wanted <= chains.schedule.limit else chains.schedule.limit + wanted) - kept
+        order = Order.VALUE if chains.schedule.cheap else Order.GRADIENT
         plan.append((math.ceil(transitions * chains.rounds_per_transition), n * cost[order]))
     else:
         if state.stage == "start":
             steps = max(2, _USUAL_STEPS - state.iteration) if state.plan.search else 0
-            plan += [(steps, 32 * cost[Order.CURVATURE]), (1, n * cost[Order.CURVATURE])]
+            plan += [(steps, STARTS // 2 * cost[Order.CURVATURE]), (1, n * cost[Order.CURVATURE])]
         done = state.ensemble.iterations if state.ensemble else 0
         most = settings.max_iterations - done
         iterations = min(most, max(2, _USUAL_ITERATIONS - done)) if settings.tolerance else most

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from steinray._method import evidence
-from steinray._method import verdict as words
-from steinray._method.judging import Judgement
+from steinray._diagnostics import evidence
+from steinray._diagnostics import verdict as words
+from steinray._diagnostics.criteria import Diagnosis
+from steinray._diagnostics.verdict import Verdict
 from steinray._method.state import State
-from steinray._method.verdict import Verdict
 from steinray._models.base import Description
-from steinray._result import Optimum, Result, Stats
+from steinray._results.result import Optimum, Result, Stats
 from steinray._settings import Settings
 from steinray._types import Array
 
@@ -24,16 +24,17 @@ def _reached(state: State) -> Array:
     return np.empty((0, len(state.labels)))
 
 
-def _verdict(state: State, settings: Settings, description: Description, judgement: Judgement | None) -> Verdict:
+def _verdict(state: State, settings: Settings, description: Description, diagnosis: Diagnosis | None) -> Verdict:
     layout, tally, reason = description.layout, state.spent.tally, state.stop_reason
     reasons = [words.budget_reason(settings, reason, state.stage)] if reason and reason in _BUDGETS else []
     if reason == "memory":
         reasons.append(words.OUT_OF_MEMORY)
-    warnings = [*description.notes, *words.failure_warnings(tally, judgement, layout)]
-    if judgement:
-        reasons += words.check_reasons(judgement, settings, description, tally)
-        warnings += words.spread_warnings(judgement, settings, layout)
-        warnings += words.optimum_warnings(judgement, state.optima, layout)
+    warnings = [*description.notes, *words.failure_warnings(tally, diagnosis, layout)]
+    if diagnosis:
+        reasons += words.check_reasons(diagnosis, settings, description, tally)
+        warnings += words.spread_warnings(diagnosis, settings, layout)
+        optima = state.optima
+        warnings += words.optimum_warnings(diagnosis, layout, optima.x, optima.values, optima.hessians, optima.mass)
     if reason != "verified" and state.particles <= description.dimension:
         (reasons if reasons else warnings).append(
             f"{state.particles} particles cannot give the variance in {description.dimension} dimensions: their "
@@ -50,15 +51,15 @@ def _verdict(state: State, settings: Settings, description: Description, judgeme
 def result_of(state: State, settings: Settings, description: Description) -> Result:
     assert state.stop_reason
     layout, chains = description.layout, state.chains
-    judgement = chains.best if chains else None
-    if judgement:
-        window = np.array(judgement.window.values)
-    elif chains and chains.epoch and chains.epoch.window:
-        window = np.array(chains.epoch.window.values)
+    diagnosis = chains.best if chains else None
+    if diagnosis:
+        window = np.array(diagnosis.window.values)
+    elif chains and chains.window:
+        window = np.array(chains.window.values)
     else:
         window = _reached(state)[:, None, :]  # not a chain, but laid out as one
     with np.errstate(all="ignore"):
-        verdict = _verdict(state, settings, description, judgement)
+        verdict = _verdict(state, settings, description, diagnosis)
     tally, optima = state.spent.tally, state.optima
     return Result(
         draws=layout.split(window.swapaxes(0, 1).reshape(-1, layout.size)),
@@ -74,8 +75,8 @@ def result_of(state: State, settings: Settings, description: Description) -> Res
             stop_reason=state.stop_reason,
         ),
         optima=[Optimum(layout.plain(optima.values[k]), float(optima.mass[k])) for k in np.argsort(-optima.mass)],
-        log_evidence=evidence.estimate(judgement.window.log_weights)
-        if judgement and verdict.status == "verified"
+        log_evidence=evidence.estimate(diagnosis.window.log_weights)
+        if diagnosis and verdict.status == "verified"
         else None,
         settings=settings.record() | {"particles": state.particles, "solver": state.plan.solver},
     )

@@ -6,18 +6,23 @@ from functools import partial
 import numpy as np
 
 from steinray._errors import InputError, ModelError
-from steinray._method import epochs, placing, search, transport, verify
-from steinray._method.curvature import Curvature, evaluate, restore
-from steinray._method.ensemble import Ensemble
+from steinray._method.evaluation.density import Stage
+from steinray._method.evaluation.evaluator import BudgetSpent, Evaluator
 from steinray._method.forecast import work_left
-from steinray._method.rounds import BudgetSpent, Rounds
-from steinray._method.sizing import choose_plan, outgrown
+from steinray._method.mcmc import adaptation
+from steinray._method.mcmc.stage import Verify
+from steinray._method.mcmc.state import Chains
+from steinray._method.plan import choose_plan, outgrown
+from steinray._method.start import multistart, particles
+from steinray._method.start.multistart import Multistart, Search
+from steinray._method.start.optima import Optima
 from steinray._method.state import State
+from steinray._method.transport.ensemble import Ensemble
+from steinray._method.transport.stage import Transport
 from steinray._pool import LostData, Poll, Workers
 from steinray._progress import Progress
 from steinray._settings import Settings
 from steinray._threads import one_thread
-from steinray._types import Array
 
 
 class Run:
@@ -46,23 +51,25 @@ class Run:
         if state is None:
             generator = dict(np.random.PCG64(settings.seed).state)
             plan = choose_plan(settings, d, self.description.rank, memory)
-            state = State(layout.labels, plan, generator, search.Optima.none(self.description))
+            state = State(layout.labels, plan, generator, Optima.none(self.description))
         elif state.labels != layout.labels:
             raise ModelError("The model's parameters have changed since the checkpoint. Submit it as a new job.")
         self.state, self._memory = state, memory
-        self._rounds = Rounds(workers, settings, poll, seconds_before=state.seconds)
-        self._curvature: Curvature | None = None  # of the ensemble. It can always be evaluated again
+        self._evaluator = Evaluator(workers, settings, poll, seconds_before=state.seconds)
+        self._search: Stage[Search] = Multistart()
+        self._transport = Transport(settings, state.plan.solver)
+        self._verify: Stage[Chains] = Verify(settings)
 
     @property
     def finished(self) -> bool:
         return self.state.stop_reason is not None
 
     def step(self) -> None:
-        rng, rounds = np.random.default_rng(0), self._rounds
+        rng, evaluator = np.random.default_rng(0), self._evaluator
         with one_thread(), np.errstate(all="ignore"):
             while True:
                 rng.bit_generator.state = self.state.generator
-                rounds.spent, rounds.scale = self.state.spent, self.state.scale
+                evaluator.spent, evaluator.scale = self.state.spent, self.state.scale
                 try:
                     state = self._advance(rng, self.state)
                     break
@@ -70,9 +77,14 @@ class Run:
                     state = replace(self.state, stop_reason=spent.setting)
                     break
                 except LostData:
-                    self._curvature = None
-        generator = dict(rng.bit_generator.state)
-        self.state = replace(state, generator=generator, spent=rounds.spent, scale=rounds.scale, seconds=rounds.seconds)
+                    self._transport.curvature = None
+        self.state = replace(
+            state,
+            generator=dict(rng.bit_generator.state),
+            spent=evaluator.spent,
+            scale=evaluator.scale,
+            seconds=evaluator.seconds,
+        )
 
     def progress(self) -> Progress:
         state, tally = self.state, self.state.spent.tally
@@ -93,46 +105,51 @@ class Run:
         )
 
     def _advance(self, rng: np.random.Generator, state: State) -> State:
-        rounds, settings = self._rounds, self.settings
+        """One step of the current stage, or the hand-over to the next."""
         if state.chains:
-            if outgrown(settings, state.plan, state.chains, self.description.rank, self._memory):
-                return replace(state, stop_reason="memory")
-            chains = verify.step(rounds, rng, settings, state.chains)
-            return replace(state, chains=chains, stop_reason=chains.stop_reason)
-        if not state.ensemble:
-            return self._start(rng, state)
-        reason = state.ensemble.stop_reason(settings)
-        if reason and not settings.verify:
-            return replace(state, stop_reason=reason)
-        x, order = state.ensemble.points.x, transport.curvature_order(state.plan.solver, self.description)
-        curvature, self._curvature = self._curvature, None
-        curvature = (curvature or restore(rounds, x, order)) if transport.needs_curvature(settings) else None
-        if reason:
-            curvature = curvature or evaluate(rounds, x, order)[1]
-            return replace(state, chains=epochs.first(rounds, rng, state.ensemble, curvature, state.optima))
-        ensemble, self._curvature = transport.iterate(rounds, settings, state.plan.solver, state.ensemble, curvature)
-        return replace(state, ensemble=ensemble)
+            return self._advance_chains(rng, state, state.chains)
+        if state.ensemble:
+            return self._advance_ensemble(rng, state, state.ensemble)
+        if state.plan.search and not state.search:
+            return replace(state, search=multistart.begin(self._evaluator, rng))
+        if state.search and not state.search.finished:
+            return replace(state, search=self._search.step(self._evaluator, rng, state.search))
+        return self._place_particles(rng, state)
 
-    def _start(self, rng: np.random.Generator, state: State) -> State:
-        rounds, n, d = self._rounds, state.particles, self.description.dimension
-        optima, order = state.optima, transport.curvature_order(state.plan.solver, self.description)
+    def _place_particles(self, rng: np.random.Generator, state: State) -> State:
+        """Where the user put them, or from the optima's Laplace approximations, or from the prior."""
+        evaluator, n, d = self._evaluator, state.particles, self.description.dimension
+        optima, order = state.optima, self._transport.curvature_order(self.description)
         if self._given is not None:
-            points, curvature = placing.given(rounds, rng, self._given, order)
-        elif not state.plan.search:
-            points, curvature = placing.drawn(rounds, rng, lambda k: rng.standard_normal((k, d)), n, optima.x, order)
-        elif not state.search:
-            return replace(state, search=search.begin(rounds, rng))
-        elif not state.search.finished:
-            return replace(state, search=search.step(rounds, rng, state.search))
+            points, curvature = particles.given(evaluator, rng, self._given, order)
+        elif state.search:
+            optima, reached = multistart.optima(state.search, self.description), state.search.points
+            evaluator.scale = optima.conditional_sd()
+            finite = optima.x[:1] if len(optima.x) else reached.x[reached.smooth]
+            points, curvature = particles.drawn(evaluator, rng, partial(optima.draw, rng), n, finite, order)
         else:
-            optima, reached = search.optima(state.search, self.description), state.search.points
-            rounds.scale = _conditional_sd(optima)
-            refuge = optima.x[:1] if len(optima.x) else reached.x[reached.smooth]
-            points, curvature = placing.drawn(rounds, rng, partial(optima.draw, rng), n, refuge, order)
-        placing.inspect(rounds, points, curvature, derivatives=state.search is None)
-        self._curvature = curvature
+            points, curvature = particles.drawn(
+                evaluator, rng, lambda k: rng.standard_normal((k, d)), n, optima.x, order
+            )
+        particles.inspect(evaluator, points, curvature, derivatives=state.search is None)
+        self._transport.curvature = curvature
         return replace(state, search=None, optima=optima, ensemble=Ensemble.of(points))
 
+    def _advance_ensemble(self, rng: np.random.Generator, state: State, ensemble: Ensemble) -> State:
+        evaluator, reason = self._evaluator, ensemble.stop_reason(self.settings)
+        if not reason:
+            return replace(state, ensemble=self._transport.step(evaluator, rng, ensemble))
+        if not self.settings.verify:
+            return replace(state, stop_reason=reason)
+        curvature, optima = (
+            self._transport.final_curvature(evaluator, ensemble),
+            (state.optima.x, state.optima.hessians),
+        )
+        chains = adaptation.first_window(evaluator, rng, ensemble.points, curvature, ensemble.metric, optima)
+        return replace(state, chains=chains)
 
-def _conditional_sd(optima: search.Optima) -> Array | None:
-    return np.diag(optima.hessians[optima.mass.argmax()]) ** -0.5 if len(optima.x) else None
+    def _advance_chains(self, rng: np.random.Generator, state: State, chains: Chains) -> State:
+        if outgrown(self.settings, state.plan, chains, self.description.rank, self._memory):
+            return replace(state, stop_reason="memory")
+        chains = self._verify.step(self._evaluator, rng, chains)
+        return replace(state, chains=chains, stop_reason=chains.stop_reason)

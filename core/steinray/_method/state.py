@@ -1,19 +1,21 @@
 """Everything that a run needs in order to go on. It is data alone, so it can be written as a checkpoint."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, Literal, TypeAlias
 
-from steinray._method.chains import Chains
-from steinray._method.ensemble import Ensemble
-from steinray._method.rounds import Spent
-from steinray._method.search import Optima, Search
-from steinray._method.sizing import Plan
+from steinray._method.evaluation.evaluator import Spent
+from steinray._method.mcmc.state import Chains
+from steinray._method.plan import Plan
+from steinray._method.start.multistart import Search
+from steinray._method.start.optima import Optima
+from steinray._method.transport.ensemble import Ensemble
+from steinray._records import record
 from steinray._types import Array
 
-Stage: TypeAlias = Literal["start", "transport", "verify"]
+StageName: TypeAlias = Literal["start", "transport", "verify"]
 
 
-@dataclass(frozen=True)
+@record("state")
 class State:
     labels: tuple[str, ...]  # of the parameters, so that a model which has since changed is noticed
     plan: Plan
@@ -32,7 +34,7 @@ class State:
         return self.plan.particles
 
     @property
-    def stage(self) -> Stage:
+    def stage(self) -> StageName:
         return "verify" if self.chains else "transport" if self.ensemble else "start"
 
     @property

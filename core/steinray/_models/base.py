@@ -10,6 +10,7 @@ import numpy as np
 
 from steinray._layout import Layout
 from steinray._models.calls import CallLog, Tally
+from steinray._records import record
 from steinray._threads import one_thread
 from steinray._types import Array
 
@@ -58,7 +59,7 @@ class Description:
         return np.zeros((count, self.dimension if order == Order.CURVATURE else self.rank or 0, self.dimension))
 
 
-@dataclass(frozen=True)
+@record("points")
 class Points:
     """Evaluated points. `energy` is U, and is +inf where the density is zero.
 
@@ -131,7 +132,7 @@ class Target(ABC):
         """`scale` is each coordinate's conditional sd, where it is known, to size finite differences."""
 
     def misfit(self, x: Array, predicted: Array) -> tuple[Array, Array, Array]:
-        """U, had the simulator given `predicted` at x, and its slopes in `predicted` and in x. It calls no model."""
+        """U, had the simulator given `predicted` at x, and its gradients in `predicted` and in x. It calls no model."""
         raise NotImplementedError("Only a model with `outputs` has a misfit.")
 
     def apply(self, job: Callable[["Target"], Any]) -> Any:

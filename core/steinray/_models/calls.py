@@ -8,9 +8,10 @@ import numpy as np
 
 from steinray._errors import InputError, ModelError, user_traceback
 from steinray._layout import Layout
+from steinray._records import record
 from steinray._types import Array
 
-_EXAMPLES = 3
+_EXAMPLES = 3  # failures of each sort that are kept: enough to show the user a pattern
 
 
 class CallFailed(ModelError):
@@ -52,7 +53,7 @@ def shaped(result: Any, shape: tuple[int, ...] | None, *, key: Any = None) -> Ar
     return array.reshape(shape)
 
 
-@dataclass(frozen=True)
+@record("failure")
 class Failure:
     """One call that failed: where, on the user's scale, and how."""
 
@@ -61,7 +62,7 @@ class Failure:
     traceback: str | None = None
 
 
-@dataclass(frozen=True)
+@record("tally")
 class Tally:
     """Counts of model calls, with the first few failures of each sort."""
 

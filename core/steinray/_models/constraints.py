@@ -59,7 +59,7 @@ Parameters: TypeAlias = int | Mapping[str, Real | Positive | Interval]
 
 
 @dataclass(frozen=True)
-class Slopes:
+class Derivatives:
     """For θ = T(x), coordinate by coordinate: T′, then the first two derivatives of log |T′|."""
 
     first: Array
@@ -112,7 +112,7 @@ class Transform:
         inside = np.log(self._high - self._low) + log_expit(box) + log_expit(-box)
         return x.take(self._half, 1).sum(1) + inside.sum(1)
 
-    def slopes(self, x: Array) -> Slopes:
+    def derivatives(self, x: Array) -> Derivatives:
         first, log_first, log_second = np.ones_like(x), np.zeros_like(x), np.zeros_like(x)
         first[:, self._half] = self._sign * np.exp(x.take(self._half, 1))
         log_first[:, self._half] = 1
@@ -120,4 +120,4 @@ class Transform:
         first[:, self._box] = (self._high - self._low) * up * down
         log_first[:, self._box] = down - up
         log_second[:, self._box] = -2 * up * down
-        return Slopes(first, log_first, log_second)
+        return Derivatives(first, log_first, log_second)

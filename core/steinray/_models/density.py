@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from steinray._models import differences
+from steinray._models import finite_differences
 from steinray._models.base import Computed, Description, Model, Order, Target
 from steinray._models.calls import Arguments, CallLog, UserFunction, require_callable
 from steinray._models.constraints import Parameters, Transform
-from steinray._models.external import External, require_single
+from steinray._models.external.base import External, require_single
 from steinray._types import Array
 
 
@@ -105,8 +105,8 @@ class DensityTarget(Target):
 
     def _gradient(self, x: Array, log: CallLog) -> Array:
         assert self._grad
-        slopes = self._transform.slopes(x)
-        return -self._grad(self.to_user(x), log) * slopes.first - slopes.log_first
+        derivatives = self._transform.derivatives(x)
+        return -self._grad(self.to_user(x), log) * derivatives.first - derivatives.log_first
 
     def _derivatives(
         self, x: Array, energy: Array, second: bool, scale: Array | None, log: CallLog
@@ -114,17 +114,21 @@ class DensityTarget(Target):
         if self._grad:
             gradient, hessian = self._gradient(x, log), None
         else:
-            gradient, hessian = differences.from_values(
+            gradient, hessian = finite_differences.from_values(
                 lambda at: self._energy(at, log), x, energy, scale, hessian=second and not self._hessian
             )
         if not second or hessian is not None:
             return gradient, hessian
         if not self._hessian:
-            return gradient, differences.from_gradients(lambda at: self._gradient(at, log), x, energy, gradient, scale)
-        slopes, given = self._transform.slopes(x), self._hessian(self.to_user(x), log)
+            return gradient, finite_differences.from_gradients(
+                lambda at: self._gradient(at, log), x, energy, gradient, scale
+            )
+        derivatives, given = self._transform.derivatives(x), self._hessian(self.to_user(x), log)
         hessian = given + given.swapaxes(1, 2)
-        hessian *= -slopes.first[:, :, None] / 2
-        hessian *= slopes.first[:, None, :]
+        hessian *= -derivatives.first[:, :, None] / 2
+        hessian *= derivatives.first[:, None, :]
         diagonal = np.arange(x.shape[1])
-        hessian[:, diagonal, diagonal] += slopes.log_first * (gradient + slopes.log_first) - slopes.log_second
+        hessian[:, diagonal, diagonal] += (
+            derivatives.log_first * (gradient + derivatives.log_first) - derivatives.log_second
+        )
         return gradient, hessian

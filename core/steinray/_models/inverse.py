@@ -9,10 +9,10 @@ import numpy as np
 from steinray._errors import InputError
 from steinray._models.base import Computed, Description, Model, Order, Target
 from steinray._models.calls import Arguments, CallLog, UserFunction, require_callable
-from steinray._models.external import Connected, External, require_single
-from steinray._models.likelihood import Likelihood
+from steinray._models.external.base import Connected, External, require_single
+from steinray._models.likelihood.misfit import Misfit
 from steinray._models.outputs import Outputs, keyed
-from steinray._models.priors import Gaussian, build_prior
+from steinray._models.priors.joint import Gaussian, build_prior
 from steinray._types import Array
 
 _MOST_KEPT = 500  # observations. A longer prediction is not worth sending back and interpolating
@@ -51,7 +51,7 @@ class InverseProblem(Model):
         self._forward, self._jacobian = forward, jacobian
         self._step, self._vectorized = float(step), bool(vectorized)
         self._outputs, self._prior = Outputs(data), build_prior(prior)
-        self._likelihood = Likelihood(noise, self._outputs, self._prior)
+        self._likelihood = Misfit(noise, self._outputs, self._prior)
 
     def _arguments(self) -> Arguments:
         prior, hidden = self._prior, self._likelihood.names
@@ -89,12 +89,12 @@ class InverseTarget(Target):
             self._jacobian = replace(
                 self._forward, function=jacobian, name="jacobian", shape=shape, counted=False, prepare=self._stacked
             )
-        with_slopes = 1 if self._jacobian else 1 + len(self._columns)
+        with_jacobian = 1 if self._jacobian else 1 + len(self._columns)
         self.description = Description(
             layout,
             has_prior=True,
             exact_hessian=False,
-            calls_per_point=(1, with_slopes, with_slopes),
+            calls_per_point=(1, with_jacobian, with_jacobian),
             vectorized=problem._vectorized,
             given_gradient="jacobian" if problem._jacobian else "the server's derivative" if jacobian else None,
             directions=self._prior.directions,
@@ -138,8 +138,10 @@ class InverseTarget(Target):
                     log.ruled_out(theta[row], why)
             if gradient is None:
                 continue
-            misfit = self._likelihood.slopes(predicted, theta)
-            jacobian = self._slopes(z, np.where(np.isfinite(energy[rows, None]), theta, np.nan), predicted, scale, log)
+            misfit = self._likelihood.derivatives(predicted, theta)
+            jacobian = self._jacobian_in_z(
+                z, np.where(np.isfinite(energy[rows, None]), theta, np.nan), predicted, scale, log
+            )
             own = np.zeros((len(z), 2, d)) if misfit.own is None else self._prior.pull_back(misfit.own, z, theta)
             gradient[rows] = z + (misfit.by_prediction[:, None, :] @ jacobian)[:, 0] + own[:, 0]
             if curvature is not None and order == Order.ROOT:
@@ -157,11 +159,11 @@ class InverseTarget(Target):
 
     def misfit(self, x: Array, predicted: Array) -> tuple[Array, Array, Array]:
         values = self.to_user(x)
-        slopes = self._likelihood.slopes(predicted, values)
-        own = 0 if slopes.own is None else self._prior.pull_back(slopes.own, x, values)[:, 0]
-        return self._energy(x, values, predicted), slopes.by_prediction, x + own
+        derivatives = self._likelihood.derivatives(predicted, values)
+        own = 0 if derivatives.own is None else self._prior.pull_back(derivatives.own, x, values)[:, 0]
+        return self._energy(x, values, predicted), derivatives.by_prediction, x + own
 
-    def _slopes(self, z: Array, values: Array, predicted: Array, scale: Array | None, log: CallLog) -> Array:
+    def _jacobian_in_z(self, z: Array, values: Array, predicted: Array, scale: Array | None, log: CallLog) -> Array:
         """The Jacobian (n, m, d) of the prediction with respect to z. Rows of NaN in `values` cost no call."""
         (n, d), m, columns = z.shape, predicted.shape[1], self._columns
         jacobian = np.zeros((n, m, d))

@@ -9,7 +9,7 @@ import numpy as np
 from steinray._errors import InputError, ModelError, suggestion
 from steinray._models.base import Model, Target
 from steinray._models.calls import CallLog, Failure, Unreachable, WrongResult, shaped
-from steinray._models.external import External
+from steinray._models.external.base import External
 from steinray._models.inverse import InverseProblem, InverseTarget
 from steinray._models.loading import built
 from steinray._models.outputs import Outputs, keyed

@@ -1,0 +1,157 @@
+"""The verdict in words: what failed, for which parameters, and what to try."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from steinray._diagnostics import convergence
+from steinray._diagnostics.criteria import MOST_BROKEN, MOST_TAIL_INDEX, Diagnosis
+from steinray._errors import listing
+from steinray._layout import Layout
+from steinray._models.base import Description
+from steinray._models.calls import Failure, Tally
+from steinray._settings import Settings
+from steinray._types import Array
+
+_MEANING = {
+    "verified": "The checks passed. They cannot see a mode that no start found.",
+    "unverified": "Do not rely on these draws.",
+    "unchecked": "These are the transported particles, and nothing has checked them.",
+}
+OUT_OF_MEMORY = (
+    "The memory ran out before the checks passed: no more draws would fit. Use fewer particles or a larger machine, or "
+    "run fewer jobs at once."
+)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether the draws passed the checks. `reasons` says why not, and `warnings` go with any status."""
+
+    status: Literal["verified", "unverified", "unchecked"]
+    reasons: list[str]
+    warnings: list[str]
+
+    def __str__(self) -> str:
+        lines = [f"{self.status}: {_MEANING[self.status]}"]
+        return "\n".join(lines + [f"  reason: {r}" for r in self.reasons] + [f"  warning: {w}" for w in self.warnings])
+
+
+def _worst_first(layout: Layout, rows: Array, badness: Array) -> str:
+    order = rows[np.argsort(-np.nan_to_num(badness[rows], nan=np.inf), kind="stable")]
+    return listing([layout.labels[i] for i in order])
+
+
+def _where(layout: Layout, examples: tuple[Failure, ...]) -> str:
+    return "; ".join(f"at {layout.describe(example.values)}, {example.what.rstrip('.')}" for example in examples[:2])
+
+
+def budget_reason(settings: Settings, setting: str, stage: str) -> str:
+    spent = f"The budget {setting}={getattr(settings, setting):g} ran out"
+    if stage == "verify":
+        return f"{spent} before the checks passed. Raise it."
+    return f"{spent} in the {stage} stage, so the draws are only the points reached so far. Raise it."
+
+
+def check_reasons(diagnosis: Diagnosis, settings: Settings, description: Description, tally: Tally) -> list[str]:
+    faults, layout, free, reasons = diagnosis.faults(settings), description.layout, description.coordinates, []
+    if "rhat" in faults:
+        reasons.append(
+            f"The chains disagree on {_worst_first(layout, faults['rhat'], diagnosis.rhat)}: R-hat reaches "
+            f"{np.max(diagnosis.rhat):.3g}, above {settings.max_rhat:g}. Look for a funnel (write a hierarchical model "
+            "non-centred), for separate modes, or for a parameter that neither data nor prior pins down."
+        )
+    if "ess" in faults:
+        reasons.append(
+            f"The effective sample size of {_worst_first(layout, faults['ess'], -diagnosis.ess)} is as low as "
+            f"{np.min(diagnosis.ess):.0f}, under {settings.min_ess:g}. Use more particles or more rounds."
+        )
+    if "sd_error" in faults:
+        reasons.append(
+            f"The sd of {_worst_first(free, faults['sd_error'], diagnosis.sd_error)} is uncertain by up to "
+            f"{np.max(diagnosis.sd_error):.1%}, over {settings.min_ess**-0.5:.1%}. Use more particles or more rounds."
+        )
+    if "tail_index" in faults:
+        reasons.append(
+            f"The tails of {_worst_first(free, faults['tail_index'], diagnosis.tail_index)} are too heavy for a sd "
+            f"to be trusted: their index reaches {np.max(diagnosis.tail_index):.2f}, above {MOST_TAIL_INDEX}. "
+            "Use a prior with lighter tails, or sample a logarithm."
+        )
+    if "reach" in faults:
+        reasons.append(
+            f"The draws stop short in a tail of {_worst_first(free, faults['reach'], diagnosis.beyond)}: about "
+            f"{np.max(diagnosis.beyond):.1%} of the mass, or more, lies past the last of them. Use more rounds, or "
+            "parameters in which that tail is straighter."
+        )
+    if diagnosis.too_many_failures:
+        window = diagnosis.window
+        reasons.append(
+            f"The model fails where the posterior reaches: {window.broken:,} of the {window.calls:,} calls behind "
+            f"these draws raised, crashed or timed out, and under {MOST_BROKEN:.0%} may "
+            f"({_where(layout, tally.broken_examples)}). Mend the model there, or exclude that region in the prior."
+        )
+    return reasons
+
+
+def failure_warnings(tally: Tally, diagnosis: Diagnosis | None, layout: Layout) -> list[str]:
+    """Overflow at wild starting points is routine, so values that are not finite count only near the posterior."""
+    warnings = []
+    if tally.broken:
+        warnings.append(
+            f"{tally.broken:,} of {tally.calls:,} model calls raised, crashed or timed out, and counted as density "
+            f"zero: {_where(layout, tally.broken_examples)}."
+        )
+    near = diagnosis.window if diagnosis else tally
+    if near.not_finite > MOST_BROKEN * near.calls:
+        warnings.append(
+            f"{tally.not_finite:,} of {tally.calls:,} model calls were not finite, and counted as density zero: "
+            f"{_where(layout, tally.not_finite_examples)}. If that is a bound, declaring it makes sampling faster."
+        )
+    return warnings
+
+
+def spread_warnings(diagnosis: Diagnosis, settings: Settings, layout: Layout) -> list[str]:
+    values = np.array(diagnosis.window.values)
+    error = convergence.by_parameter(convergence.relative_sd_error, values)
+    index = convergence.by_parameter(convergence.tail_index, values)
+    faults = diagnosis.faults(settings)
+    rows = np.flatnonzero((error > settings.min_ess**-0.5) | (index > MOST_TAIL_INDEX))
+    if not len(rows) or "sd_error" in faults or "tail_index" in faults:  # then the reasons say it
+        return []
+    return [
+        f"The mean and sd of {_worst_first(layout, rows, error)} are imprecise, because of a long tail on your own "
+        "scale. Read the quantiles."
+    ]
+
+
+_RELIABLE_DRAWS = 30  # effective draws in a mode, which give its weight to a fifth
+_NO_MASS = 1e-12  # to change a sd, a lighter optimum would have to lie a million sds away
+_NEAR_SDS = 6  # of the χ² distance from an optimum: a draw within them belongs to it
+_NOTABLE_GROWTH = 1.1  # of a sd: the limit of what counts as accurate
+_MOST_NAMED = 3  # optima, since more would bury the other warnings
+
+
+def optimum_warnings(
+    diagnosis: Diagnosis, layout: Layout, centres: Array, optima: Array, hessians: Array, masses: Array
+) -> list[str]:
+    """For each optimum that is too light to be drawn reliably, yet far enough away to change a sd.
+
+    `centres` are the optima on the unconstrained scale, and `optima` on the user's.
+    """
+    x, values = np.concatenate(diagnosis.window.x), np.concatenate(diagnosis.window.values)
+    d, warnings = x.shape[1], []
+    rare = masses * np.nan_to_num(diagnosis.ess.min()) < _RELIABLE_DRAWS
+    for k in np.flatnonzero(rare & (masses > _NO_MASS) & (masses < masses.max(initial=0))):
+        offsets, mass = x - centres[k], masses[k]
+        elsewhere = values[(offsets @ hessians[k] * offsets).sum(1) > d + _NEAR_SDS * np.sqrt(2 * d)]
+        if len(elsewhere) < len(values) / 2:
+            continue
+        growth = np.sqrt(1 - mass + mass * (optima[k] - elsewhere.mean(0)) ** 2 / elsewhere.var(0))
+        if len(rows := np.flatnonzero(growth > _NOTABLE_GROWTH)):
+            warnings.append(
+                f"The optimum at {layout.describe(optima[k])} holds about {mass:.2g} of the mass, too little "
+                f"to be drawn reliably, yet it makes the sd of {_worst_first(layout, rows, growth)} up to "
+                f"{growth.max():.2g} times as large. Read the quantiles, or exclude it in the prior."
+            )
+    return warnings[:_MOST_NAMED]

@@ -1,0 +1,1 @@
+"""Jobs as they travel: the wire types, the kinds of model, and pickling."""

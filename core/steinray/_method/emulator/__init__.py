@@ -1,0 +1,1 @@
+"""A cheap approximation of the model, fitted to its calls."""

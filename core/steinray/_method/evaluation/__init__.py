@@ -1,0 +1,1 @@
+"""Evaluating a density on the workers, within the run's budgets."""

@@ -1,0 +1,200 @@
+"""Beginning a window: fitting its moves, first to the particles, and later to what the windows before it saw."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from steinray._diagnostics.criteria import Window
+from steinray._method.emulator.fit import choose_nodes
+from steinray._method.evaluation.curvature import Curvature, evaluate, positive, smallest_order
+from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS, Density, ShardedDensity
+from steinray._method.mcmc.moves.independence import Independence
+from steinray._method.mcmc.moves.table import fit_moves
+from steinray._method.mcmc.schedule import FIRST_CHECK, Phase, Refit, Schedule, Switch
+from steinray._method.mcmc.state import CHEAP_TUNING, Chains, Experience, Kernel, Tuning, training_of
+from steinray._method.numerics import mixtures
+from steinray._method.numerics.linalg import cholesky, covariance, inliers, lower_inverse, outlying
+from steinray._method.numerics.mass_matrix import MassMatrix, covariances
+from steinray._models.base import Order, Points
+from steinray._types import Array
+
+_MOST_CENTRES, _MOST_CENTRE_NUMBERS = 128, 8 * 10**6  # every proposal multiplies by all their d² numbers
+_MOST_GRADIENTS = 1024  # interpolating them takes the cube of this in time
+
+
+def centre_count(n: int, d: int) -> int:
+    """How many particles get a normal component of their own in the independence proposal."""
+    return min(n, _MOST_CENTRES, _MOST_CENTRE_NUMBERS // d**2)
+
+
+def _latest_gradients(d: int) -> slice:
+    """A linear trend in d dimensions needs well over d of them."""
+    return slice(-max(_MOST_GRADIENTS, 2 * d), None)
+
+
+def first_window(
+    density: ShardedDensity,
+    rng: np.random.Generator,
+    points: Points,
+    curvature: Curvature,
+    metric: Array | None,
+    optima: tuple[Array, Array],
+) -> Chains:
+    """Chains that start at `points`. `metric` is the last of the transport, and `optima` their x and Hessians."""
+    n, d = points.x.shape
+    repaired, metric = positive(density, curvature, metric)
+    chosen, latest = rng.permutation(n)[: centre_count(n, d)], _latest_gradients(d)
+    experience = Experience(
+        metric,
+        centres=np.r_[points.x[chosen], optima[0]],
+        precisions=np.r_[repaired.fetch(density, chosen), optima[1]],
+        gradient_x=points.x[latest],
+        gradients=points.gradient[latest],
+        evaluated=points,
+        step_size=d**-0.25,  # the rate at which HMC keeps its acceptance (Beskos and others, 2013)
+    )
+    # The cheap moves need enough chains to estimate a covariance. Their first draws may remember the particles.
+    schedule = Schedule("surrogate_hmc", burn_in=CHEAP_TUNING) if n >= 2 * d else Schedule("hmc")
+    return Chains(points, schedule, experience, *fit_kernel(density, rng, schedule.phase, points, experience, None))
+
+
+def refit(density: ShardedDensity, rng: np.random.Generator, chains: Chains, decision: Refit) -> Chains:
+    """A new window in the same phase. Where no emulator is good enough any more, surrogate gradients take over."""
+    chains = chains.scheduled(windows_cut_short=chains.schedule.windows_cut_short + decision.cut_short)
+    if not chains.schedule.cheap:
+        return _window_on_gradients(density, rng, chains, "hmc", decision.length)
+    if chains.schedule.phase == "delayed_acceptance" and (
+        emulated := _window_on_emulator(density, rng, chains, decision.length)
+    ):
+        return emulated
+    return _window_on_gradients(density, rng, _refreshed(density, rng, chains), "surrogate_hmc", decision.length)
+
+
+def switch(density: ShardedDensity, rng: np.random.Generator, chains: Chains, decision: Switch) -> Chains:
+    if decision.phase != "delayed_acceptance":
+        return _window_on_gradients(density, rng, _refreshed(density, rng, chains), decision.phase, decision.length)
+    emulated = _window_on_emulator(density, rng, chains, decision.length)
+    if emulated and decision.keep_draws:
+        return replace(emulated, window=chains.window).scheduled(burn_in=len(chains.window))
+    return emulated or chains
+
+
+def _begun(chains: Chains, phase: Phase, length: int, kernel: Kernel, tuning: Tuning) -> Chains:
+    chains = replace(chains, kernel=kernel, tuning=tuning, window=Window())
+    return chains.scheduled(
+        phase=phase, planned=length, limit=length, check_at=FIRST_CHECK, burn_in=0, tails_probed=False
+    )
+
+
+def _window_on_gradients(
+    density: Density, rng: np.random.Generator, chains: Chains, phase: Phase, length: int
+) -> Chains:
+    return _begun(
+        chains, phase, length, *fit_kernel(density, rng, phase, chains.points, chains.experience, chains.window)
+    )
+
+
+def _window_on_emulator(density: Density, rng: np.random.Generator, chains: Chains, length: int) -> Chains | None:
+    """None unless the points tried so far give an emulator that is good enough. It costs no round."""
+    points, mass_matrix, positions = chains.points, chains.kernel.mass_matrix, covariance(chains.points.x)
+    nodes = choose_nodes(rng, chains.experience.evaluated, points, mass_matrix)
+    experience = replace(chains.experience, evaluated=nodes)
+    kernel = Kernel(Independence(_mixture(density, points.x, positions, experience)), mass_matrix, ())
+    training = replace(training_of(points, experience, kernel), esjd_to_beat=chains.schedule.surrogate_esjd)
+    kernel = replace(kernel, moves=fit_moves(density, rng, "delayed_acceptance", training))
+    if not (delayed := kernel.delayed_acceptance):
+        return None
+    # Pilot chains on the emulator have seen more of the posterior than the true ones have.
+    kernel = Kernel(Independence(delayed.mixture), delayed.mass_matrix, kernel.moves)
+    return _begun(replace(chains, experience=experience), "delayed_acceptance", length, kernel, Tuning.begin(positions))
+
+
+def fit_kernel(
+    density: Density,
+    rng: np.random.Generator,
+    phase: Phase,
+    points: Points,
+    experience: Experience,
+    past: Window | None,
+) -> tuple[Kernel, Tuning]:
+    """The kernel of a phase with no emulator. `points` hold their gradients, and `past` is the last window."""
+    n, d = points.x.shape
+    positions, gradients = covariances(points)
+    usable = inliers(experience.gradients @ cholesky(positions))
+    if n < 2 * d:  # too few chains to estimate a covariance, so shrink it towards the metric's
+        weight, root, past = d / (n + d), lower_inverse(cholesky(experience.metric)), None
+        positions = (1 - weight) * positions + weight * root.T @ root
+        gradients = (1 - weight) * gradients + weight * experience.metric
+    mixture = _mixture(density, points.x, positions, experience)
+    if past:
+        mixture = mixture.refitted(rng, np.concatenate(past.x))
+    kernel = Kernel(Independence(mixture), MassMatrix.from_covariances(points.x.mean(0), positions, gradients), ())
+    if phase != "hmc":  # whose moves are fitted when its tuning ends
+        experience = replace(
+            experience, gradient_x=experience.gradient_x[usable], gradients=experience.gradients[usable]
+        )
+        kernel = replace(kernel, moves=fit_moves(density, rng, phase, training_of(points, experience, kernel)))
+    return kernel, Tuning.begin(positions)
+
+
+_MARGIN_SDS = 3  # past the furthest chain, in case the posterior itself lies far out in the prior
+
+
+def _mixture(density: Density, x: Array, positions: Array, experience: Experience) -> mixtures.Mixture:
+    """The independence proposal. Its heavy tails are cut off where the prior all but forbids a value."""
+    mixture = mixtures.defensive(x.mean(0), positions, experience.centres, experience.precisions)
+    if not density.description.has_prior:
+        return mixture
+    known, margin = np.r_[x, experience.centres], _MARGIN_SDS * np.sqrt(np.diag(positions))
+    low = np.minimum(-PLAUSIBLE_PRIOR_SDS, known.min(0) - margin)
+    return replace(mixture, limits=np.array([low, np.maximum(PLAUSIBLE_PRIOR_SDS, known.max(0) + margin)]))
+
+
+_MOST_OUTLYING, _MOST_SEARCHED = 64, 20_000  # states. Finding the former among the latter takes their product in time
+
+
+def _refreshed(density: ShardedDensity, rng: np.random.Generator, chains: Chains) -> Chains:
+    """One round of derivatives, at the chains and at the furthest states of the last window.
+
+    The particles seldom reach a long tail. Gradients and normal components at its edge let the chains fill it quickly,
+    where otherwise a window could pass with a sd that is still too small.
+    """
+    (n, d), description, experience = chains.points.x.shape, density.description, chains.experience
+    states = np.concatenate(chains.window.x)
+    furthest = outlying(states[rng.permutation(len(states))[:_MOST_SEARCHED]], min(n // 2, _MOST_OUTLYING))
+    x = np.r_[chains.points.x, furthest]
+    if description.calls(Order.CURVATURE) == description.calls(Order.GRADIENT) and (count := centre_count(n, d)):
+        fresh, curvature = evaluate(density, x, smallest_order(description))
+        experience = _with_centres(density, experience, fresh, curvature, count)
+    else:
+        fresh = density.points(x, Order.GRADIENT)
+    current = fresh.take(np.arange(n))
+    points = chains.points.accept(np.isfinite(current.energy), current)
+    return replace(chains, points=points, experience=_with_gradients(experience, fresh)).scheduled(delayed_esjd=0.0)
+
+
+def _with_centres(
+    density: ShardedDensity, experience: Experience, fresh: Points, curvature: Curvature, count: int
+) -> Experience:
+    """Up to `count` of the fresh points replace as many old centres. The optima come last among those, and so stay."""
+    rows = np.flatnonzero(fresh.smooth)[-count:]
+    if not len(rows):
+        return experience
+    precisions = positive(density, curvature.take(rows), experience.metric)[0].fetch(density, np.arange(len(rows)))
+    return replace(
+        experience,
+        centres=np.r_[fresh.x[rows], experience.centres[len(rows) :]],
+        precisions=np.r_[precisions, experience.precisions[len(rows) :]],
+    )
+
+
+def _with_gradients(experience: Experience, fresh: Points) -> Experience:
+    """Adds the gradients at points that are new. A repeated node would make the interpolation singular."""
+    known, latest = {x.tobytes() for x in experience.gradient_x}, _latest_gradients(fresh.x.shape[1])
+    distinct = np.unique(fresh.x, axis=0, return_index=True)[1]
+    new = [i for i in distinct if fresh.smooth[i] and fresh.x[i].tobytes() not in known]
+    return replace(
+        experience,
+        gradient_x=np.r_[experience.gradient_x, fresh.x[new]][latest],
+        gradients=np.r_[experience.gradients, fresh.gradient[new]][latest],
+    )

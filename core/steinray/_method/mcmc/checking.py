@@ -1,0 +1,61 @@
+"""Checking a window against the criteria for `verified`. What follows from the check is for the schedule to decide."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from steinray._diagnostics.criteria import Diagnosis
+from steinray._method.evaluation.density import Density
+from steinray._method.mcmc import tail_probe
+from steinray._method.mcmc.schedule import Check, check_after
+from steinray._method.mcmc.state import Chains
+from steinray._settings import Settings
+
+
+def check_window(density: Density, settings: Settings, chains: Chains, *, probe_tails: bool) -> Chains:
+    """Records what the check found. The tails are probed if `probe_tails`, and always before a window passes."""
+    diagnosis = Diagnosis.of(chains.window)
+    if probe_tails or not diagnosis.faults(settings):
+        chains, diagnosis = _probed(density, chains, diagnosis)
+    passed = not diagnosis.faults(settings)
+    if passed or chains.best is None or diagnosis.shortfall(settings) <= chains.best.shortfall(settings):
+        chains = replace(chains, best=diagnosis)
+    chains = chains.scheduled(tails_probed=True, check_at=check_after(len(chains.window)))
+    if not passed:
+        chains = _without_burn_in(chains)
+    failures = chains.schedule.checks_with_failures + (passed and diagnosis.too_many_failures)
+    return chains.scheduled(finding=_finding(settings, chains, diagnosis), checks_with_failures=failures)
+
+
+def _probed(density: Density, chains: Chains, diagnosis: Diagnosis) -> tuple[Chains, Diagnosis]:
+    beyond, tried = tail_probe.probe(density, chains.window)
+    if tried:
+        chains = replace(chains, experience=chains.experience.having_tried(tried))
+    return chains, replace(diagnosis, beyond=beyond)
+
+
+def _without_burn_in(chains: Chains) -> Chains:
+    """The first draws may be why the window failed. It is checked again as soon as they have been replaced."""
+    if not (count := chains.schedule.burn_in):
+        return chains
+    return replace(chains, window=chains.window.without_first(count)).scheduled(check_at=len(chains.window), burn_in=0)
+
+
+_STUCK = 16  # transitions with no move. At an acceptance of a half, one chain in 30,000 is so unlucky
+
+
+def _finding(settings: Settings, chains: Chains, diagnosis: Diagnosis) -> Check:
+    faults, latest = diagnosis.faults(settings), chains.window.x[-_STUCK:]
+    stops_short = bool(diagnosis.beyond.any())
+    if (delayed := chains.kernel.delayed_acceptance) and "tail_index" in faults:
+        # An emulator cuts off a long tail somewhat past its nodes, and a later check could pass for that very reason.
+        stops_short |= bool(delayed.extrapolated(np.concatenate(chains.window.x))[faults["tail_index"]].any())
+    return Check(
+        length=len(diagnosis.window),
+        passed=not faults,
+        too_many_failures=diagnosis.too_many_failures,
+        shortfall=diagnosis.shortfall(settings),
+        chains_agree="rhat" not in faults,
+        all_moving=bool((latest[-1] != latest[0]).any(1).all()),
+        stops_short=stops_short,
+    )

@@ -1,0 +1,1 @@
+"""Markov moves. Each leaves the density that it is given exactly invariant."""

@@ -1,0 +1,107 @@
+"""The state of the verify stage."""
+
+from dataclasses import field, replace
+
+import numpy as np
+
+from steinray._diagnostics.criteria import Diagnosis, Window
+from steinray._method.mcmc.moves.base import Move, Training
+from steinray._method.mcmc.moves.delayed_acceptance import DelayedAcceptance
+from steinray._method.mcmc.moves.hmc import leapfrog_steps
+from steinray._method.mcmc.moves.independence import Independence
+from steinray._method.mcmc.schedule import Facts, Schedule
+from steinray._method.numerics.mass_matrix import MassMatrix
+from steinray._models.base import Points
+from steinray._records import record
+from steinray._types import Array
+
+CHEAP_TUNING = 4  # transitions: the fewest from which an ESJD can be estimated
+_HMC_TUNING = 12  # transitions: four each to settle the step size under the first mass matrix, and under two refits
+_MOST_EVALUATED = 4096  # several times what an emulator takes, so that its nodes can be chosen to be far apart
+
+
+@record("experience")
+class Experience:
+    """What is known of the posterior, which every window hands on to the next."""
+
+    metric: Array  # (d, d): the particles' mean curvature
+    centres: Array  # of the normal components of the independence proposal
+    precisions: Array
+    gradient_x: Array  # points at which the gradient of U is known
+    gradients: Array
+    evaluated: Points  # the latest that were tried. While HMC is being tuned, the chains' states
+    step_size: float  # of HMC
+
+    def having_tried(self, points: Points) -> "Experience":
+        evaluated = Points.concatenate([self.evaluated, points])
+        return replace(self, evaluated=evaluated.take(np.flatnonzero(np.isfinite(evaluated.energy))[-_MOST_EVALUATED:]))
+
+
+@record("kernel")
+class Kernel:
+    """A window's moves. In the phase "hmc", `moves` is empty until the tuning has ended."""
+
+    independence: Independence
+    mass_matrix: MassMatrix
+    moves: tuple[Move, ...]
+
+    @property
+    def delayed_acceptance(self) -> DelayedAcceptance | None:
+        return next((move for move in self.moves if isinstance(move, DelayedAcceptance)), None)
+
+
+@record("tuning")
+class Tuning:
+    """What a window's first transitions have shown. Row 0 is of independence proposals, and row 1 of local ones."""
+
+    variance: Array  # (d,): of the chains, when the window began
+    squared_jumps: Array  # (2, d): their sums
+    proposed: Array  # (2,)
+    accepted: Array  # (2,)
+    local: tuple[Array, ...] = ()  # (n,) for each transition: the chain made a local proposal
+    transitions: int = 0
+
+    @classmethod
+    def begin(cls, covariance: Array) -> "Tuning":
+        return cls(np.diag(covariance).copy(), np.zeros((2, len(covariance))), np.zeros(2), np.zeros(2))
+
+
+@record("chains")
+class Chains:
+    points: Points  # each chain's state
+    schedule: Schedule
+    experience: Experience
+    kernel: Kernel
+    tuning: Tuning
+    window: Window = field(default_factory=Window)
+    best: Diagnosis | None = None  # of the window that came closest to passing, which is the result
+    transitions: int = 0
+    stop_reason: str | None = None
+
+    @property
+    def tuning_left(self) -> int:
+        return (CHEAP_TUNING if self.schedule.cheap else _HMC_TUNING) - self.tuning.transitions
+
+    @property
+    def rounds_per_transition(self) -> int:
+        return 1 if self.schedule.cheap else 1 + leapfrog_steps(self.experience.step_size)
+
+    @property
+    def facts(self) -> Facts:
+        delayed = self.kernel.delayed_acceptance
+        return Facts(
+            drawn=len(self.window),
+            tuning_left=self.tuning_left,
+            acceptance=float((self.tuning.accepted / np.maximum(self.tuning.proposed, 1)).max()),
+            rhat=float(self.best.rhat.max()) if self.best else np.nan,
+            emulator_error=delayed.emulator.error if delayed else 0.0,
+        )
+
+    def scheduled(self, **changes: object) -> "Chains":
+        """These chains, with some fields of their schedule changed."""
+        return replace(self, schedule=replace(self.schedule, **changes))  # type: ignore[arg-type]
+
+
+def training_of(points: Points, experience: Experience, kernel: Kernel) -> Training:
+    known = experience.evaluated, experience.gradient_x, experience.gradients, experience.step_size
+    return Training(points, kernel.mass_matrix, kernel.independence.mixture, *known)

@@ -1,0 +1,93 @@
+"""The tail probe: whether a window's draws reach as far as the posterior does.
+
+Chains can agree, and mix quickly, inside a region at which all their proposals wrongly end. R-hat and ESS cannot see
+that, but the model can. Shift a tail's outermost draws outwards, past the last of them. The mean of exp(−ΔU) is then an
+importance estimate of the mass out there, as a share of the tail's own, and it should be slight.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from steinray._diagnostics import convergence
+from steinray._diagnostics.criteria import Window
+from steinray._method.evaluation.density import Density
+from steinray._models.base import Order, Points
+from steinray._types import Array
+
+_PROBES, _MOST_TAILS = 24, 4  # points for each tail, and tails. Together they fit in a round of the default width
+
+
+@dataclass(frozen=True)
+class _Tail:
+    coordinate: int
+    rows: Array  # of the draws that are shifted
+    side: Array  # rows of the outer third of the draws, whose trend the shift follows
+    distance: float  # of the shift
+    share: float  # of all the draws, that lie within that distance of the last
+    excess: float  # the tail's mean distance from where it starts, in sds
+    by_chance: float  # the most mass that the draws could well have missed by chance
+
+
+def _shifted(x: Array, side: Array, coordinate: int, distance: float) -> Array:
+    """x, moved along one coordinate. The others follow a parabola that is fitted to `side`, which keeps volume."""
+    centre, unit = side[:, coordinate].mean(), side[:, coordinate].std()
+
+    def powers(column: Array) -> Array:
+        return np.vander((column - centre) / unit, 3)
+
+    parabola = np.linalg.lstsq(powers(side[:, coordinate]), side - side.mean(0), rcond=None)[0]
+    shifted: Array = x + (powers(x[:, coordinate] + distance) - powers(x[:, coordinate])) @ parabola
+    return shifted
+
+
+_LOG_ODDS = 3  # independent draws miss a mass m with probability exp(−m ESS), and exp(−3) is one run in twenty
+_TAIL_IN_CHANCES, _LARGEST_TAIL = 4, 0.1  # a tail holds this many times that mass, so that it has a dozen draws or more
+_ABRUPT = 0.25  # a mean excess, in sds, that only a cut-off tail has. That of a normal's last 1% is 0.34
+_LEAST_SHIFT = 0.4  # sds. A shorter shift would not tell a wall from a tail that goes on
+_MOST_FITTED = 8000  # draws, which bounds the time of fitting the parabola
+
+
+def _abrupt_tails(x: Array, coordinate: int, ess: float) -> list[_Tail]:
+    """Those of this coordinate's two tails that end abruptly."""
+    (total, d), column = x.shape, x[:, coordinate]
+    by_chance = (_LOG_ODDS + math.log(2 * d)) / min(ess, total)  # in any of the 2d tails
+    count, order, tails = math.ceil(min(_TAIL_IN_CHANCES * by_chance, _LARGEST_TAIL) * total), np.argsort(column), []
+    for outermost in (order, order[::-1]):
+        start = column[outermost[count]]
+        excess = abs(column[outermost[:count]].mean() - start) / column.std()
+        if 0 < excess < _ABRUPT:
+            width = max(abs(column[outermost[0]] - start), _LEAST_SHIFT * column.std())
+            inside = int((abs(column - column[outermost[0]]) <= width).sum())
+            rows = outermost[np.unique(((np.arange(_PROBES) + 0.5) * inside / _PROBES).astype(int))]
+            side = outermost[: total // 3 : math.ceil(total / 3 / _MOST_FITTED)].copy()
+            distance = math.copysign(width, column[outermost[0]] - start)
+            tails.append(_Tail(coordinate, rows, side, distance, inside / total, excess, by_chance))
+    return tails
+
+
+_LARGEST_WEIGHT = 2  # so that no one point decides
+_MOST_MISSED = 0.04  # of any coordinate's variance: 2% of its sd, which is within the Monte Carlo error
+
+
+def probe(density: Density, window: Window) -> tuple[Array, Points | None]:
+    """The mass beyond the draws in each coordinate, or 0 where it is slight; and the points that were tried.
+
+    It costs a round only if some tail ends abruptly.
+    """
+    draws, x = np.array(window.x), np.concatenate(window.x)
+    ess, beyond = convergence.by_parameter(convergence.ess_bulk, draws), np.zeros(x.shape[1])
+    tails = [tail for k in np.flatnonzero(ess > 0) for tail in _abrupt_tails(x, int(k), ess[k])]
+    if not (tails := sorted(tails, key=lambda tail: tail.excess)[:_MOST_TAILS]):
+        return beyond, None
+    moved = [_shifted(x[tail.rows], x[tail.side], tail.coordinate, tail.distance) for tail in tails]
+    tried = density.points(np.concatenate(moved), Order.VALUE)
+    energy, start, missed = np.concatenate(window.energy), 0, np.zeros(x.shape[1])
+    for tail, shifted in zip(tails, moved, strict=True):
+        rises, start = tried.energy[start : start + len(tail.rows)] - energy[tail.rows], start + len(tail.rows)
+        weights = np.exp(np.minimum(-rises, math.log(_LARGEST_WEIGHT)))
+        if tail.share * weights.mean() > tail.by_chance:
+            beyond[tail.coordinate] += tail.share * weights.mean()
+            missed += tail.share * weights @ ((shifted - x.mean(0)) / x.std(0)) ** 2 / len(weights)
+    return beyond * (missed.max() > _MOST_MISSED), tried

@@ -1,0 +1,144 @@
+"""Bringing a checkpoint's tree from each format to the next. `checkpoint.py` describes the tree.
+
+A migration works on the tree alone, and imports no record. So it stays right however the code changes later, and a
+released one is never edited.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+Node: TypeAlias = dict[str, Any]
+
+
+def _record(tag: str, **fields: Node) -> Node:
+    return {"record": tag, "fields": fields}
+
+
+def _value(value: Any) -> Node:
+    return {"value": value}
+
+
+def _picked(fields: dict[str, Node], *same: str, **renamed: str) -> dict[str, Node]:
+    """The fields named in `same`, and those in `renamed` under their new names."""
+    return {name: fields[name] for name in same} | {new: fields[old] for new, old in renamed.items()}
+
+
+def _rewritten(node: Node, rewrite: Callable[[str, dict[str, Node]], Node]) -> Node:
+    """The tree with `rewrite(tag, fields)` in place of each record, innermost first."""
+    if "record" in node:
+        return rewrite(node["record"], {name: _rewritten(field, rewrite) for name, field in node["fields"].items()})
+    return {"tuple": [_rewritten(item, rewrite) for item in node["tuple"]]} if "tuple" in node else node
+
+
+# Format 1 named each record by its class. These are its tags in format 2, and the fields that were renamed.
+_RECORDS_OF_1: dict[str, tuple[str, dict[str, str]]] = {
+    "State": ("state", {}),
+    "Plan": ("plan", {}),
+    "Spent": ("spent", {}),
+    "Tally": ("tally", {}),
+    "Failure": ("failure", {}),
+    "Points": ("points", {}),
+    "Search": ("search", {}),
+    "Optima": ("optima", {}),
+    "Ensemble": ("ensemble", {}),
+    "Mixture": ("mixture", {}),
+    "Components": ("mixture_components", {}),
+    "Whitening": ("mass_matrix", {}),
+    "Slides": ("scale_shift", {"chances": "probabilities"}),
+    "Field": ("gradient_field", {}),
+    "Roam": (
+        "delayed_acceptance",
+        {
+            "stand_in": "emulator",
+            "proposal": "mixture",
+            "whitening": "mass_matrix",
+            "step": "step_size",
+            "sweeps": "trajectories",
+        },
+    ),
+    "StandIn": ("emulator", {}),
+    "Window": ("window", {}),
+    "Judgement": ("diagnosis", {}),
+    "Epoch": ("epoch", {}),  # which `_chains_from_1` then takes apart
+}
+_HMC_TUNING_OF_1 = 12
+
+
+def _moves_from_1(chains: dict[str, Node], epoch: dict[str, Node]) -> tuple[str, list[Node]]:
+    """The phase, and its moves."""
+    guide = epoch["guide"]
+    if guide.get("record") == "gradient_field":
+        return "surrogate_hmc", [_record("surrogate_hmc", mass_matrix=epoch["whitening"], field=guide)]
+    if guide.get("record") == "delayed_acceptance":
+        return "delayed_acceptance", [guide]
+    if epoch["tuned"]["value"] < _HMC_TUNING_OF_1:
+        return "hmc", []
+    hmc = _record("hmc", mass_matrix=epoch["whitening"], step_size=chains["step"])
+    return "hmc", [epoch["slides"], hmc] if "record" in epoch["slides"] else [hmc]
+
+
+def _schedule_from_1(phase: str, chains: dict[str, Node], epoch: dict[str, Node]) -> Node:
+    fields = _picked(
+        chains,
+        "planned",
+        limit="cap",
+        surrogate_esjd="steered_pace",
+        delayed_esjd="roaming_pace",
+        windows_cut_short="short_epochs",
+        checks_with_failures="broken_epochs",
+    )
+    fields |= _picked(epoch, "burn_in", check_at="judge_at", tails_probed="probed")
+    if epoch["stops_short"]["value"]:  # Format 1 had counted the window already. Format 2 does as the next begins.
+        failed = dict.fromkeys(("passed", "too_many_failures", "chains_agree", "all_moving"), _value(False))
+        fields["finding"] = _record(
+            "check", length=chains["cap"], shortfall=_value(1), stops_short=_value(True), **failed
+        )
+        fields["windows_cut_short"] = _value(chains["short_epochs"]["value"] - 1)
+    return _record("schedule", phase=_value(phase), **fields)
+
+
+def _chains_from_1(chains: dict[str, Node]) -> Node:
+    epoch = chains["epoch"]["fields"]
+    phase, moves = _moves_from_1(chains, epoch)
+    experience = _picked(
+        chains,
+        *("metric", "centres", "precisions"),
+        gradient_x="nodes",
+        gradients="slopes",
+        evaluated="seen",
+        step_size="step",
+    )
+    independence = _record("independence", mixture=epoch["proposal"])
+    tuning = _picked(
+        epoch, "variance", "proposed", "accepted", squared_jumps="moved", local="guided", transitions="tuned"
+    )
+    return _record(
+        "chains",
+        schedule=_schedule_from_1(phase, chains, epoch),
+        experience=_record("experience", **experience),
+        kernel=_record("kernel", independence=independence, mass_matrix=epoch["whitening"], moves={"tuple": moves}),
+        tuning=_record("tuning", **tuning),
+        window=epoch["window"],
+        **_picked(chains, "points", "best", "transitions", "stop_reason"),
+    )
+
+
+def _from_1(state: Node) -> Node:
+    def rewrite(name: str, fields: dict[str, Node]) -> Node:
+        if name == "Chains":
+            return _chains_from_1(fields)
+        tag, renamed = _RECORDS_OF_1[name]
+        return _record(tag, **{renamed.get(field, field): node for field, node in fields.items()})
+
+    return _rewritten(state, rewrite)
+
+
+_MIGRATIONS = [_from_1]  # entry k takes format k + 1 to k + 2
+FORMAT = len(_MIGRATIONS) + 1
+
+
+def migrate(state: Node, version: int) -> Node:
+    """The tree of a state of format `version`, in today's format."""
+    for migration in _MIGRATIONS[version - 1 :]:
+        state = migration(state)
+    return state

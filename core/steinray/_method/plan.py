@@ -1,0 +1,86 @@
+"""Fitting a job into memory: its particles, its solver, whether it can search, and how many draws it can keep."""
+
+from steinray._errors import field_error
+from steinray._method.mcmc.adaptation import centre_count
+from steinray._method.mcmc.state import Chains
+from steinray._method.start.multistart import STARTS
+from steinray._method.transport.solvers.table import SOLVERS
+from steinray._records import record
+from steinray._settings import MIN_PARTICLES, Settings
+
+_PLANNED_WINDOW = 64  # draws of each chain: the first window and the best one, which is all that most runs keep
+_COPIES = 3  # of the draws in hand, while they are checked or written to a checkpoint
+_FITTING = 50 * 10**6  # bytes, for the interpolation systems and the diagnostics, whatever the size of the job
+_MOST_DENSE = 1000  # dimensions. Past this, the d³ operations for each dense block take too long
+_MOST_SEARCHED = 500  # dimensions, for a solver that was chosen to avoid d × d matrices
+_USUAL_PARTICLES, _PARTICLES_PER_DIMENSION = 128, 4  # enough for a short window to pass, and to estimate a covariance
+_FEW_PARTICLES = 32  # where memory allows no more than d: more would cost time, and still could not give the variance
+
+
+@record("plan")
+class Plan:
+    particles: int
+    solver: str
+    search: bool  # otherwise particles start from the prior, or where the user put them
+
+
+def _planned_draws(n: int, d: int) -> int:
+    """Bytes. Each draw is kept on the user's scale as well."""
+    return _PLANNED_WINDOW * n * 2 * 8 * d
+
+
+def memory_needed(settings: Settings, plan: Plan, d: int, rank: int | None, draws: int = 0) -> int:
+    """Bytes at the peak, over the coordinator and the workers together, with that many bytes of draws or the usual."""
+    n, matrix, vector = plan.particles, 8 * d * d, 8 * d
+    own = vector * min(d, rank or d) if SOLVERS[plan.solver].takes_roots else matrix
+    # The multipliers count the arrays of each size that are alive at once.
+    start = 8 * STARTS * matrix if plan.search else 0
+    # Curvature as accepted, on trial, repaired and packed; the metric; and one shard's rows of the kernel.
+    transport = 4 * n * own + 12 * matrix + 20 * n * vector + 3 * 8 * 256 * n
+    verify = _FITTING + n * own + (16 + 6 * centre_count(n, d)) * matrix + _COPIES * (draws or _planned_draws(n, d))
+    return max(start, transport, verify if settings.verify else 0)
+
+
+def outgrown(settings: Settings, plan: Plan, chains: Chains, rank: int | None, memory: int) -> bool:
+    """A hard posterior's windows grow far past the planned one. Left to fill the memory, they would end the process."""
+    if not chains.best:
+        return False
+    d, draws = chains.points.x.shape[1], chains.window.nbytes + chains.best.window.nbytes
+    return memory_needed(settings, plan, d, rank, draws) > max(memory, memory_needed(settings, plan, d, rank))
+
+
+def choose_plan(settings: Settings, d: int, rank: int | None, memory: int) -> Plan:
+    """Only defaults give way to memory. A job that cannot fit is refused. `rank` is that of Description."""
+    low_rank = rank is not None and rank < d
+
+    def plan(n: int, solver: str) -> Plan:
+        too_large = low_rank and SOLVERS[solver].takes_roots and d > _MOST_SEARCHED
+        return Plan(n, solver, settings.init == "auto" and not too_large)
+
+    given = len(next(iter(settings.init.values()))) if isinstance(settings.init, dict) else settings.particles
+    n, solver = given or max(_USUAL_PARTICLES, _PARTICLES_PER_DIMENSION * d), settings.solver
+    if solver == "auto":
+        dense = memory_needed(settings, plan(given or max(_USUAL_PARTICLES, 2 * d), "block"), d, rank)
+        solver = "block_cg" if low_rank and (dense > memory / 2 or d > _MOST_DENSE) else "block"
+    if not given:
+        while n > 4 * MIN_PARTICLES and memory_needed(settings, plan(n, solver), d, rank) > memory / 2:
+            n = n * 3 // 4
+        n = n if n > d else min(n, _FEW_PARTICLES)
+    if not SOLVERS[solver].fits(n, d):
+        raise field_error(
+            "solver",
+            f"{solver!r} solves one system for all particles, so it needs {SOLVERS[solver].limit}. "
+            f"Here n = {n:,} and d is {d:,} or more. Use fewer particles, or solver='block'.",
+        )
+    if (needed := memory_needed(settings, plan(n, solver), d, rank)) > memory:
+        raise field_error(
+            "particles",
+            f"{n:,} particles in {d:,} dimensions need about {needed / 1e9:,.1f} GB of memory, and there is "
+            f"{memory / 1e9:,.1f} GB. Use fewer particles or parameters, or a larger machine.",
+        )
+    return plan(n, solver)
+
+
+def choose_particles(settings: Settings, d: int, memory: int) -> int:
+    """For a check before the model is loaded: it refuses only what no model of this dimension could fit."""
+    return choose_plan(settings, d, 1, memory).particles

@@ -1,0 +1,1 @@
+"""The transport stage: Stein variational Newton, and the variants of the paper."""

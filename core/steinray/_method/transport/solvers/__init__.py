@@ -1,0 +1,1 @@
+"""Solvers of SVN's Newton system."""

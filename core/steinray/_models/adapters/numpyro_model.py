@@ -1,0 +1,93 @@
+"""A model written in NumPyro."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from steinray._errors import InputError, ModelError, user_traceback
+from steinray._layout import Layout
+from steinray._models.adapters.jax_density import compiled, with_derivatives
+from steinray._models.adapters.programs import Program, ProgramTarget, layout_of, refuse_discrete, require_extra
+from steinray._models.base import Model, Target
+from steinray._models.calls import require_callable
+
+
+def _layouts(model: Callable[[], Any]) -> tuple[Layout, Layout]:
+    """Of the unconstrained coordinates, and of what is reported. Only shapes are traced, so nothing is compiled."""
+    import jax
+    from numpyro import distributions, handlers, infer
+
+    free, reported = {}, {}
+
+    def look() -> None:
+        # The substitution gives a value to an improper prior, which cannot be drawn from.
+        placed = handlers.substitute(handlers.seed(model, 0), substitute_fn=infer.init_to_uniform)
+        sites = handlers.trace(placed).get_trace()
+        latent = {name: site for name, site in sites.items() if site["type"] == "sample" and not site["is_observed"]}
+        refuse_discrete([name for name, site in latent.items() if site["fn"].support.is_discrete])
+        for name, site in sites.items():
+            if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+                raise InputError(f"The plate {name!r} subsamples the data, so its density is not exact. Use them all.")
+            if name in latent and isinstance(site["fn"], distributions.Delta):
+                raise InputError(f"The site {name!r} is a Delta, which has no density. Use numpyro.deterministic.")
+            if name in latent or site["type"] == "deterministic":
+                reported[name] = jax.numpy.asarray(site["value"]).shape
+            if name in latent:
+                free[name] = distributions.biject_to(site["fn"].support).inverse_shape(reported[name])
+
+    try:
+        with jax.enable_x64(True):
+            jax.eval_shape(look)
+    except InputError:
+        raise
+    except Exception as error:
+        message = f"NumPyro could not trace the model: {type(error).__name__}: {str(error)[:300]}"
+        raise ModelError(message, traceback=user_traceback(error)) from None
+    return layout_of(free), layout_of(reported)
+
+
+class _NumPyroModel(Model):
+    def __init__(self, model: Callable[[], Any]) -> None:
+        self._model = model
+        self._free, self._reported = _layouts(model)
+
+    def _target(self) -> Target:
+        require_extra("numpyro")
+        import jax.numpy as jnp
+        from numpyro import handlers
+        from numpyro.infer import util
+
+        free, reported = self._free, self._reported
+
+        def call() -> tuple[Any, ...]:  # a seed handler has state, so each trace needs its own
+            return handlers.seed(self._model, 0), (), {}
+
+        def flat(layout: Layout, named: Mapping[str, Any]) -> Any:
+            return jnp.concatenate([jnp.asarray(named[name], dtype=float).ravel() for name in layout.names])
+
+        def constrain(x: Any) -> Any:
+            return flat(reported, util.constrain_fn(*call(), free.split(x), return_deterministic=True))
+
+        def unconstrain(values: Any) -> Any:
+            latent = {name: value for name, value in reported.split(values).items() if name in free.names}
+            return flat(free, util.unconstrain_fn(*call(), latent))
+
+        logp, grad, hessian = with_derivatives(
+            lambda x: -util.potential_energy(*call(), free.split(x)), free.size, "the model"
+        )
+        maps = compiled(constrain, free.size, "the model"), compiled(unconstrain, reported.size, "the model")
+        return ProgramTarget(Program(free, reported, *maps, logp, grad, hessian))
+
+
+def from_numpyro(model: Callable[..., Any], args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None) -> Model:
+    """The posterior of the NumPyro model `model(*args, **kwargs)`.
+
+    The result holds the latent and the deterministic sites, by name. It is evaluated in float64, as in `from_jax`.
+    """
+    require_extra("numpyro")
+    require_callable("model", model)
+    if not isinstance(args, tuple | list):
+        raise InputError(f"args must be a tuple of the model's arguments, not {type(args).__name__}. Write args=(y,).")
+    if not isinstance(kwargs, Mapping | None):
+        raise InputError(f"kwargs must be a dict, not {type(kwargs).__name__}.")
+    return _NumPyroModel(functools.partial(model, *args, **(kwargs or {})))

@@ -1,0 +1,1 @@
+"""Simulators outside this process: programs and UM-Bridge servers."""

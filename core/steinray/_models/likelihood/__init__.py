@@ -1,0 +1,1 @@
+"""The likelihood of a simulator's prediction, under each noise model."""

@@ -1,0 +1,243 @@
+"""How far a prediction is from the data: −log likelihood, with its gradient and its Gauss-Newton weights."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from steinray._errors import InputError, suggestion
+from steinray._models.calls import numbers
+from steinray._models.likelihood.noise import Noise, Normal
+from steinray._models.outputs import Outputs, data_field
+from steinray._models.priors.distributions import LOG_ROOT_TAU
+from steinray._models.priors.joint import NamedPrior, Prior, covariance_factor
+from steinray._types import Array
+
+_Weigh = Callable[[Array], Array]  # J (n, m, k) to R, so that RᵀR is the Gauss-Newton curvature
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """Of −log likelihood at n points, for m observations and d parameters θ."""
+
+    by_prediction: Array  # (n, m)
+    weigh: _Weigh
+    # (n, 2, d): with respect to the noise's own parameters, the gradient and the root of the diagonal curvature
+    own: Array | None
+
+
+class _Block(ABC):
+    """The noise of one output. It sees the observed entries only, except in `draw`."""
+
+    names: frozenset[str] = frozenset()  # parameters that belong to the noise
+
+    @abstractmethod
+    def energy(self, predicted: Array, values: Array) -> Array: ...
+
+    @abstractmethod
+    def derivatives(self, predicted: Array, values: Array, by_argument: Array) -> tuple[Array, _Weigh]:
+        """Adds to `by_argument` (3, n, d), for each log θ: gradient, information, and gradient times power."""
+
+    @abstractmethod
+    def draw(self, predicted: Array, values: Array, generator: np.random.Generator) -> Array:
+        """New observations about one prediction (k,), at one point (d,)."""
+
+    def objection(self, predicted: Array, values: Array) -> str | None:
+        """Why one finite prediction has density zero, if the noise rules it out."""
+        return None
+
+
+def _other_size(field: str, size: int, wanted: int) -> InputError:
+    return InputError(
+        f"{field} is given for each of the {size} observations, so it does not apply to {wanted} new ones. "
+        "Pass noise=False."
+    )
+
+
+class _Independent(_Block):
+    def __init__(self, field: str, noise: Noise, key: Any, data: Array, prior: Prior) -> None:
+        self._field, self._noise, self._key, m = field, noise, key, len(data)
+        self._seen = np.flatnonzero(~np.isnan(data))
+        self._data = data[self._seen]
+        if (bad := ~noise._accepts(self._data)).any():
+            raise InputError(
+                f"{data_field(key)}[{self._seen[bad][0]}] is {self._data[bad][0]:g}, but {type(noise).__name__} "
+                f"noise takes {noise._takes}. Mark a missing value with NaN, or choose another noise model."
+            )
+        self._known: dict[str, Array] = {}  # (1,) or (m,)
+        self._columns: dict[str, Array] = {}  # of θ: (1,) or (m,)
+        for argument, given in noise._arguments.items():
+            if isinstance(given, str):
+                self.names |= {given}
+                self._look_up(argument, given, prior)
+            else:
+                self._known[argument] = np.atleast_1d(given)
+        for argument, array in (self._known | self._columns).items():
+            if array.shape not in ((1,), (m,)):
+                source = noise._arguments[argument]
+                what = f"prior[{source!r}] is the noise's {argument}, so it" if isinstance(source, str) else argument
+                raise InputError(
+                    f"{field}: {what} must hold one number or {m}, to match {data_field(key)}. "
+                    f"Its shape is {array.shape}."
+                )
+        noise._check_known({name: np.broadcast_to(array, m)[self._seen] for name, array in self._known.items()})
+
+    def _look_up(self, argument: str, name: str, prior: Prior) -> None:
+        if not isinstance(prior, NamedPrior):
+            raise InputError(f"{self._field} names the parameter {name!r}, so prior must be a dict that holds it.")
+        if name in prior.fixed:
+            self._known[argument] = np.atleast_1d(prior.fixed[name])
+            return
+        if name not in prior.distributions:
+            raise InputError(
+                f"{self._field}: prior has no {name!r}. {suggestion(name, [*prior.distributions, *prior.fixed])}"
+            )
+        distribution, part = prior.distributions[name], prior.layout.slices[name]
+        if (distribution.lowest() < 0).any():
+            raise InputError(
+                f"prior[{name!r}] allows a negative noise {argument}. Use a positive law, such as 'halfnormal(1)'."
+            )
+        self._columns[argument] = np.arange(part.start, part.stop).reshape(distribution.shape or 1)
+
+    def _given(self, values: Array, at: Array) -> dict[str, Array]:
+        """Each argument, for the observations `at`. Contiguous, since NumPy may round a strided array differently."""
+        given = {name: array[at] if len(array) > 1 else array for name, array in self._known.items()}
+        given |= {name: values.take(c[at] if len(c) > 1 else c, 1) for name, c in self._columns.items()}
+        return {name: np.broadcast_to(array, (len(values), len(at))).copy() for name, array in given.items()}
+
+    def energy(self, predicted: Array, values: Array) -> Array:
+        return self._noise._energy(self._data, predicted, self._given(values, self._seen)).sum(1)
+
+    def derivatives(self, predicted: Array, values: Array, by_argument: Array) -> tuple[Array, _Weigh]:
+        terms = self._noise._terms(self._data, predicted, self._given(values, self._seen))
+        for argument, columns in self._columns.items():
+            own = terms.by_argument[argument]
+            each = np.stack([own.gradient, own.information, own.gradient * own.power])
+            if len(columns) == 1:
+                by_argument[:, :, columns[0]] += each.sum(2)
+            else:
+                by_argument[:, :, columns[self._seen]] += each
+        return terms.gradient, lambda jacobian: jacobian * terms.root[:, :, None]
+
+    def draw(self, predicted: Array, values: Array, generator: np.random.Generator) -> Array:
+        for array in (self._known | self._columns).values():
+            if len(array) not in (1, len(predicted)):
+                raise _other_size(self._field, len(array), len(predicted))
+        given = self._given(values[None], np.arange(len(predicted)))
+        # Where an observation is missing, its arguments have not been checked, and may be missing too.
+        usable = np.all([np.isfinite(array[0]) & (array[0] >= 0) for array in given.values()] or [True], axis=0)
+        given = {name: np.where(usable, array, 1) for name, array in given.items()}
+        return np.where(usable, self._noise._draw(predicted[None], given, generator)[0], np.nan)
+
+    def objection(self, predicted: Array, values: Array) -> str | None:
+        energy = self._noise._energy(self._data, predicted[None], self._given(values[None], self._seen))[0]
+        bad = np.flatnonzero(~np.isfinite(energy) & (predicted <= 0) & (predicted > -1e100))  # not an overflow
+        if not (self._noise._needs and len(bad)):
+            return None
+        return (
+            f"forward returned {predicted[bad[0]]:g} for {data_field(self._key)}[{self._seen[bad[0]]}], "
+            f"where {type(self._noise).__name__} noise needs {self._noise._needs}"
+        )
+
+
+class _Correlated(_Block):
+    def __init__(self, field: str, covariance: Array, data: Array) -> None:
+        seen = ~np.isnan(data)
+        factor = covariance_factor(field, covariance[np.ix_(seen, seen)])
+        self._field, self._data = field, data[seen]
+        self._whiten = solve_triangular(factor, np.eye(len(factor)), lower=True)
+        self._constant = np.log(np.diag(factor)).sum() + len(factor) * LOG_ROOT_TAU
+        self._covariance, self._whole_factor = covariance, factor if seen.all() else None
+
+    def _residual(self, predicted: Array) -> Array:
+        return self._whiten @ (predicted - self._data)[:, :, None]
+
+    def energy(self, predicted: Array, values: Array) -> Array:
+        return (self._residual(predicted)[:, :, 0] ** 2).sum(1) / 2 + self._constant
+
+    def derivatives(self, predicted: Array, values: Array, by_argument: Array) -> tuple[Array, _Weigh]:
+        return (self._whiten.T @ self._residual(predicted))[:, :, 0], lambda jacobian: self._whiten @ jacobian
+
+    def draw(self, predicted: Array, values: Array, generator: np.random.Generator) -> Array:
+        if len(predicted) != len(self._covariance):
+            raise _other_size(self._field, len(self._covariance), len(predicted))
+        if self._whole_factor is None:
+            self._whole_factor = covariance_factor(self._field, self._covariance)
+        return predicted + self._whole_factor @ generator.standard_normal(len(predicted))
+
+
+def _block(field: str, noise: Any, key: Any, data: Array, prior: Prior) -> _Block:
+    if isinstance(noise, type) and issubclass(noise, Noise):
+        raise InputError(f"{field}: give {noise.__name__} its arguments, as in sr.noise.{noise.__name__}(...).")
+    if noise is None or isinstance(noise, bool | Mapping) or hasattr(noise, "ppf"):
+        raise InputError(
+            f"{field} must be a sd, a covariance, the name of a parameter in prior, or a model from sr.noise, not "
+            f"{type(noise).__name__}. For an unknown sd, put 'sigma': 'halfnormal(1)' in prior, and pass noise='sigma'."
+        )
+    if not isinstance(noise, Noise | str):
+        noise, m = numbers(field, noise), len(data)
+        if noise.shape == (m, m):
+            return _Correlated(field, noise, data)
+        if noise.shape not in ((), (1,), (m,)):
+            raise InputError(
+                f"{field} must be one sd, {m} sds or a ({m}, {m}) covariance, to match {data_field(key)}. "
+                f"Its shape is {noise.shape}."
+            )
+    return _Independent(field, noise if isinstance(noise, Noise) else Normal(noise), key, data, prior)
+
+
+def _noise_by_output(noise: Any, outputs: Outputs) -> dict[Any, tuple[str, Any]]:
+    if not isinstance(noise, Mapping):
+        return dict.fromkeys(outputs.data, ("noise", noise))
+    if not outputs.named:
+        raise InputError("noise is a dict, so data must be one with the same keys. Or use a model from sr.noise.")
+    for key in noise:
+        if key not in outputs.data:
+            raise InputError(f"noise: data has no output {key!r}. {suggestion(str(key), map(str, outputs.data))}")
+    for key in outputs.data:
+        if key not in noise:
+            raise InputError(f"noise has no entry for the output {key!r} of data.")
+    return {key: (f"noise[{key!r}]", noise[key]) for key in outputs.data}
+
+
+class Misfit:
+    """−log likelihood, of all the outputs. `predicted` (n, m) is at the observed entries, and `values` is (n, d)."""
+
+    def __init__(self, noise: Any, outputs: Outputs, prior: Prior) -> None:
+        self.blocks = {
+            key: _block(field, own, key, outputs.data[key], prior)
+            for key, (field, own) in _noise_by_output(noise, outputs).items()
+        }
+        self.names = frozenset[str]().union(*(block.names for block in self.blocks.values()))
+        ends = np.cumsum([0, *((~np.isnan(data)).sum() for data in outputs.data.values())])
+        self._parts = [(block, slice(*ends[i : i + 2])) for i, block in enumerate(self.blocks.values())]
+
+    def energy(self, predicted: Array, values: Array) -> Array:
+        energy = np.zeros(len(values))
+        for block, part in self._parts:
+            energy += block.energy(np.ascontiguousarray(predicted[:, part]), values)
+        return energy
+
+    def objection(self, predicted: Array, values: Array) -> str | None:
+        """Why one point's finite prediction has density zero, if its noise rules it out."""
+        return next(filter(None, (block.objection(predicted[part], values) for block, part in self._parts)), None)
+
+    def derivatives(self, predicted: Array, values: Array) -> Derivatives:
+        by_argument = np.zeros((3, *values.shape))
+        each = [
+            block.derivatives(np.ascontiguousarray(predicted[:, part]), values, by_argument)
+            for block, part in self._parts
+        ]
+
+        def weigh(jacobian: Array) -> Array:
+            roots = [own(jacobian[:, part]) for (_, own), (_, part) in zip(each, self._parts, strict=True)]
+            return roots[0] if len(roots) == 1 else np.concatenate(roots, 1)
+
+        # The information alone makes Newton steps stall where the noise is far too small for the misfit.
+        # For a normal sd, this sum is 2 max(m, ‖r‖²).
+        in_logs = np.stack([by_argument[0], np.sqrt(by_argument[1] + np.maximum(0, -by_argument[2]))], 1)
+        own = np.divide(in_logs, values[:, None, :], out=np.zeros_like(in_logs), where=in_logs != 0)
+        return Derivatives(np.concatenate([gradient for gradient, _ in each], 1), weigh, own if self.names else None)

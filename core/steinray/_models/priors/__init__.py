@@ -1,0 +1,1 @@
+"""Priors, each as a map from standard normal variables."""

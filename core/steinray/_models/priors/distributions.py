@@ -1,0 +1,187 @@
+"""One parameter's prior, as a map θ = Q(Φ(z)) from a standard normal z."""
+
+import math
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import erf, erfinv, log_ndtr, ndtr, ndtri, ndtri_exp
+
+from steinray._errors import InputError, suggestion
+from steinray._types import Array
+
+LOG_ROOT_TAU = math.log(2 * math.pi) / 2
+
+
+def _normal_density(z: Array) -> Array:
+    return np.exp(-z * z / 2 - LOG_ROOT_TAU)
+
+
+class Distribution(ABC):
+    """Arrays are (n, *shape). Each tail is reached from its own side, since Φ(8.3) rounds to 1."""
+
+    shape: tuple[int, ...]
+
+    @abstractmethod
+    def to_user(self, z: Array) -> Array: ...
+
+    @abstractmethod
+    def from_user(self, values: Array) -> Array: ...
+
+    @abstractmethod
+    def derivative(self, z: Array, values: Array) -> Array:
+        """dθ/dz."""
+
+    def lowest(self) -> Array:
+        """The lower end of the support."""
+        with np.errstate(all="ignore"):
+            return self.to_user(np.full((1, *self.shape), -np.inf))
+
+
+@dataclass(frozen=True)
+class _Family:
+    """A standard form t(z), its inverse z(t), and dt/dz as a function of z and t."""
+
+    forward: Callable[[Array], Array]
+    inverse: Callable[[Array], Array]
+    derivative: Callable[[Array, Array], Array]
+
+
+# By scipy's names. A law holds the name, not the functions, so that it can be pickled.
+_FAMILIES = {
+    "norm": _Family(lambda z: z, lambda t: t, lambda z, t: np.ones_like(z)),
+    "uniform": _Family(ndtr, ndtri, lambda z, t: _normal_density(z)),
+    "expon": _Family(
+        lambda z: -log_ndtr(-z), lambda t: -ndtri_exp(-t), lambda z, t: np.exp(t - z * z / 2 - LOG_ROOT_TAU)
+    ),
+    "halfnorm": _Family(
+        lambda z: np.where(z < 0, math.sqrt(2) * erfinv(ndtr(z)), -ndtri_exp(log_ndtr(-z) - math.log(2))),
+        lambda t: np.where(t < 1, ndtri(erf(t / math.sqrt(2))), -ndtri_exp(log_ndtr(-t) + math.log(2))),
+        lambda z, t: np.exp((t * t - z * z) / 2) / 2,
+    ),
+}
+
+
+class _ClosedForm(Distribution):
+    """θ = shift + scale · t(z), or the exponential of that. Far faster than scipy's quantile functions."""
+
+    def __init__(self, family: str, shift: Any, scale: Any, *, exponentiate: bool = False) -> None:
+        self._name, self._exponentiate = family, exponentiate
+        self._shift, self._scale = np.broadcast_arrays(np.asarray(shift, float), np.asarray(scale, float))
+        self.shape = self._shift.shape
+
+    @property
+    def _family(self) -> _Family:
+        return _FAMILIES[self._name]
+
+    def to_user(self, z: Array) -> Array:
+        inner = self._shift + self._scale * self._family.forward(z)
+        return np.exp(inner) if self._exponentiate else inner
+
+    def from_user(self, values: Array) -> Array:
+        inner = np.log(values) if self._exponentiate else values
+        return self._family.inverse((inner - self._shift) / self._scale)
+
+    def derivative(self, z: Array, values: Array) -> Array:
+        inner = self._scale * self._family.derivative(z, self._family.forward(z))
+        return inner * values if self._exponentiate else inner
+
+
+class _Scipy(Distribution):
+    def __init__(self, frozen: Any, shape: tuple[int, ...]) -> None:
+        self._frozen, self.shape = frozen, shape
+
+    def to_user(self, z: Array) -> Array:
+        tail = ndtr(-abs(z))
+        below = self._frozen.ppf(np.where(z <= 0, tail, np.nan))
+        return np.where(z <= 0, below, self._frozen.isf(np.where(z > 0, tail, np.nan)))
+
+    def from_user(self, values: Array) -> Array:
+        below = self._frozen.cdf(values)
+        return np.where(below < 0.5, ndtri(below), -ndtri(self._frozen.sf(values)))
+
+    def derivative(self, z: Array, values: Array) -> Array:
+        return np.exp(-z * z / 2 - LOG_ROOT_TAU - self._frozen.logpdf(values))
+
+
+class _Uniform(_ClosedForm):
+    """Of θ, or of its logarithm. Rounding never takes it beyond a bound."""
+
+    def __init__(self, low: Any, high: Any, *, in_logs: bool = False) -> None:
+        start, end = (np.log(low), np.log(high)) if in_logs else (low, high)
+        super().__init__("uniform", start, end - start, exponentiate=in_logs)
+        self._bounds = low, high
+
+    def to_user(self, z: Array) -> Array:
+        return np.clip(super().to_user(z), *self._bounds)
+
+
+# name: its arguments, the condition on them in words and as a test, and the distribution
+_WRITTEN: dict[str, tuple[str, str, Callable[..., bool], Callable[..., Distribution]]] = {
+    "normal": ("mean, sd", "sd > 0", lambda m, s: s > 0, lambda m, s: _ClosedForm("norm", m, s)),
+    "lognormal": (
+        "mu, sigma",
+        "sigma > 0",
+        lambda m, s: s > 0,
+        lambda m, s: _ClosedForm("norm", m, s, exponentiate=True),
+    ),
+    "halfnormal": ("sd", "sd > 0", lambda s: s > 0, lambda s: _ClosedForm("halfnorm", 0, s)),
+    "uniform": ("low, high", "low < high", lambda a, b: 0 < b - a < math.inf, _Uniform),
+    "loguniform": ("low, high", "0 < low < high", lambda a, b: 0 < a < b, lambda a, b: _Uniform(a, b, in_logs=True)),
+    "exponential": ("mean", "mean > 0", lambda m: m > 0, lambda m: _ClosedForm("expon", 0, m)),
+}
+
+
+def from_text(field: str, text: str) -> Distribution:
+    """The distribution that a string such as "normal(0, 1)" names."""
+    match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
+    if not match:
+        raise InputError(f"{field}: cannot read {text!r}. Write a law with its arguments, such as 'normal(0, 1)'.")
+    name = match[1].lower()
+    if name not in _WRITTEN:
+        raise InputError(f"{field}: there is no law {match[1]!r}. {suggestion(name, _WRITTEN)}")
+    signature, condition, holds, build = _WRITTEN[name]
+    try:
+        arguments = [float(argument) for argument in match[2].split(",")]
+    except ValueError:
+        arguments = []
+    if len(arguments) != signature.count(",") + 1 or not np.isfinite(arguments).all():
+        raise InputError(f"{field}: {text!r} should be {name}({signature}), with plain finite numbers.")
+    if not holds(*arguments):
+        raise InputError(f"{field}: {name}({signature}) needs {condition}, but it is {text!r}.")
+    return build(*arguments)
+
+
+def from_scipy(field: str, frozen: Any) -> Distribution:
+    """The distribution of a frozen scipy.stats distribution."""
+    from scipy import stats  # slow to import, and not needed for priors that are strings
+
+    family: Any = getattr(frozen, "dist", frozen)
+    if isinstance(frozen, stats.rv_continuous):  # not frozen
+        raise InputError(f"{field}: give stats.{frozen.name} its arguments, as in stats.{frozen.name}(...).")
+    if isinstance(family, stats.rv_discrete):
+        raise InputError(f"{field}: stats.{family.name} is discrete. Only continuous parameters can be sampled.")
+    if not isinstance(family, stats.rv_continuous):
+        raise InputError(
+            f"{field} must be a frozen continuous scipy.stats law, a string such as 'normal(0, 1)', or a number, "
+            f"not {type(frozen).__name__}."
+        )
+    with np.errstate(all="ignore"):
+        quartiles = np.array([frozen.ppf(0.25), frozen.ppf(0.75)])
+    if not (np.isfinite(quartiles).all() and (quartiles[0] < quartiles[1]).all()):
+        raise InputError(f"{field}: stats.{family.name} does not accept the arguments {frozen.args} {frozen.kwds}.")
+    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0, "scale": 1} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
+    loc, scale = (np.broadcast_to(np.asarray(given[name], float), quartiles.shape[1:]) for name in ("loc", "scale"))
+    name = str(family.name)
+    if type(family) is type(getattr(stats, name, None)):
+        if name in _FAMILIES:
+            return _ClosedForm(name, loc, scale)
+        if name == "lognorm" and not loc.any():
+            return _ClosedForm("norm", np.log(scale), given["s"], exponentiate=True)
+        if name in ("loguniform", "reciprocal") and not loc.any():
+            return _Uniform(scale * given["a"], scale * given["b"], in_logs=True)
+    return _Scipy(frozen, quartiles.shape[1:])

@@ -1,0 +1,148 @@
+"""An inverse problem's whole prior, as a map from a standard normal vector z to the parameters θ."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from steinray._errors import InputError
+from steinray._layout import Layout
+from steinray._models.calls import numbers
+from steinray._models.priors.distributions import Distribution, from_scipy, from_text
+from steinray._types import Array
+
+
+class Prior(ABC):
+    """z and θ are (n, d)."""
+
+    layout: Layout
+    named: bool  # the user's functions take a dict
+    fixed: dict[str, Array]
+    declared: tuple[str, ...] | None = None  # the names, fixed ones too, in the order given
+    directions: Array | None = None
+
+    @abstractmethod
+    def to_user(self, z: Array) -> Array: ...
+
+    @abstractmethod
+    def from_user(self, values: Array) -> Array: ...
+
+    @abstractmethod
+    def pull_back(self, jacobian: Array, z: Array, values: Array) -> Array:
+        """A Jacobian (n, m, d) with respect to θ, as one with respect to z."""
+
+
+def covariance_factor(field: str, matrix: Array) -> Array:
+    """The lower Cholesky factor of a matrix that the user gave."""
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not np.isfinite(matrix).all():
+        raise InputError(f"{field} must be a square matrix of finite numbers. Its shape is {matrix.shape}.")
+    size = np.sqrt(abs(np.diag(matrix)))
+    if (abs(matrix - matrix.T) > 1e-6 * np.outer(size, size)).any():
+        raise InputError(f"{field} must be symmetric.")
+    try:
+        return np.linalg.cholesky((matrix + matrix.T) / 2)
+    except np.linalg.LinAlgError:
+        raise InputError(f"{field} must be positive definite.") from None
+
+
+class Gaussian:
+    """A normal prior on a vector, with exactly one of `sd`, `cov` and `precision`. Results call the vector "x"."""
+
+    def __init__(self, mean: Any, *, sd: Any = None, cov: Any = None, precision: Any = None) -> None:
+        if sum(spread is not None for spread in (sd, cov, precision)) != 1:
+            raise InputError("Gaussian takes exactly one of sd=, cov= and precision=.")
+        if sd is not None:
+            factor = np.atleast_1d(numbers("sd", sd))
+            if factor.ndim != 1 or not (np.isfinite(factor) & (factor > 0)).all():
+                raise InputError("sd must be a positive number, or a vector of them.")
+        elif cov is not None:
+            factor = covariance_factor("cov", numbers("cov", cov))
+        else:
+            root = covariance_factor("precision", numbers("precision", precision))
+            factor = solve_triangular(root, np.eye(len(root)), lower=True).T
+        centre = np.atleast_1d(numbers("mean", mean))
+        size = len(centre) if factor.shape == (1,) else len(factor)
+        if centre.ndim != 1 or len(centre) not in (1, size) or not size or not np.isfinite(centre).all():
+            raise InputError(f"mean must be a finite number or a vector of {size}. Its shape is {centre.shape}.")
+        self._mean = np.broadcast_to(centre, size).copy()
+        self._factor = factor  # θ = mean + factor z, with a diagonal factor kept as a vector
+
+
+class _GaussianPrior(Prior):
+    def __init__(self, gaussian: Gaussian) -> None:
+        self._mean, self._factor = gaussian._mean, gaussian._factor
+        self.layout, self.named, self.fixed = Layout.of({"x": self._mean.shape}), False, {}
+        if self._factor.ndim == 2:
+            self.directions = np.linalg.inv(self._factor).T
+
+    def to_user(self, z: Array) -> Array:
+        if self._factor.ndim == 1:
+            return self._mean + z * self._factor
+        # Row by row: one large product would round differently in batches of different sizes.
+        return self._mean + (self._factor @ z[:, :, None])[:, :, 0]
+
+    def from_user(self, values: Array) -> Array:
+        centred = values - self._mean
+        return centred / self._factor if self.directions is None else centred @ self.directions
+
+    def pull_back(self, jacobian: Array, z: Array, values: Array) -> Array:
+        return jacobian * self._factor if self._factor.ndim == 1 else jacobian @ self._factor
+
+
+class NamedPrior(Prior):
+    """Independent distributions, by name."""
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        self.named, self.fixed, self.declared = True, {}, tuple(given)
+        self.distributions: dict[str, Distribution] = {}
+        for name, entry in given.items():
+            field = f"prior[{name!r}]"
+            if not isinstance(name, str):
+                raise InputError(f"{field}: a parameter's name must be a string.")
+            if isinstance(entry, str):
+                self.distributions[name] = from_text(field, entry)
+            elif isinstance(entry, tuple):  # other libraries read a pair as bounds
+                raise InputError(
+                    f"{field} is a tuple. For bounds write 'uniform(low, high)', and for a fixed vector an array."
+                )
+            elif isinstance(entry, int | float | np.number | np.ndarray | list) or hasattr(entry, "to_numpy"):
+                self.fixed[name] = numbers(field, entry)
+                if not np.isfinite(self.fixed[name]).all():
+                    raise InputError(f"{field}: a fixed value must be finite, not {entry!r}.")
+            else:
+                self.distributions[name] = from_scipy(field, entry)
+        self.layout = Layout.of({name: distribution.shape for name, distribution in self.distributions.items()})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(
+            {"distributions" if name == "laws" else name: value for name, value in state.items()}
+        )  # 0.1.0
+
+    def _each(self, method: str, *arrays: Array) -> Array:
+        out = np.empty_like(arrays[0])
+        for name, distribution in self.distributions.items():
+            part = self.layout.slices[name]
+            # Contiguous, since NumPy may round a strided array differently.
+            blocks = (np.ascontiguousarray(array[:, part]).reshape(len(out), *distribution.shape) for array in arrays)
+            out[:, part] = getattr(distribution, method)(*blocks).reshape(out[:, part].shape)
+        return out
+
+    def to_user(self, z: Array) -> Array:
+        return self._each("to_user", z)
+
+    def from_user(self, values: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self._each("from_user", values)
+
+    def pull_back(self, jacobian: Array, z: Array, values: Array) -> Array:
+        return jacobian * self._each("derivative", z, values)[:, None, :]
+
+
+def build_prior(given: Gaussian | Mapping[str, Any]) -> Prior:
+    if isinstance(given, Gaussian):
+        return _GaussianPrior(given)
+    if isinstance(given, Mapping):
+        return NamedPrior(given)
+    raise InputError(f"prior must be a dict of laws by name, or sr.Gaussian(...), not {type(given).__name__}.")

@@ -1,0 +1,158 @@
+"""What a run gives back."""
+
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from steinray._diagnostics import convergence
+from steinray._diagnostics.evidence import LogEvidence
+from steinray._diagnostics.verdict import Verdict
+from steinray._errors import InputError
+from steinray._files import write_whole
+from steinray._layout import Layout
+from steinray._types import Array
+
+if TYPE_CHECKING:  # each is slow to import, and a worker needs none
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from steinray._results.netcdf import Contents
+
+
+@dataclass(frozen=True)
+class Stats:
+    """What the run spent, and why it stopped."""
+
+    iterations: int
+    rounds: int
+    model_calls: int
+    failed_calls: int
+    seconds: float
+    stop_reason: str
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """A local optimum of the density on the unconstrained scale, and its share of the mass by Laplace's method."""
+
+    parameters: dict[str, Any]
+    mass: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """Draws from a posterior, with the verdict on them.
+
+    `draws[name]` is (chains × window, *shape), chain by chain, on the user's scale. `particles[name]` is
+    (n, *shape): the ensemble as transport left it. `settings` holds what was used, the seed included.
+    `log_evidence` is None unless the draws are verified and its own estimate can be trusted.
+    """
+
+    draws: dict[str, Array]
+    particles: dict[str, Array]
+    chains: int
+    verdict: Verdict
+    stats: Stats
+    optima: list[Optimum]
+    log_evidence: LogEvidence | None
+    settings: dict[str, Any]
+
+    def __repr__(self) -> str:
+        count, stats = len(next(iter(self.draws.values()))), self.stats
+        return (
+            f"<Result: {self.verdict.status}, {count:,} draws of {', '.join(self.draws)}; "
+            f"{stats.rounds:,} rounds, {stats.model_calls:,} model calls>"
+        )
+
+    def _flat(self) -> tuple[tuple[str, ...], Array]:
+        """The labels, and the draws with a column for each."""
+        layout = Layout(tuple(self.draws), tuple(array.shape[1:] for array in self.draws.values()))
+        columns = [array.reshape(len(array), int(np.prod(array.shape[1:]))) for array in self.draws.values()]
+        return layout.labels, np.hstack(columns)
+
+    def summary(self) -> "pd.DataFrame":
+        """A row for each number: mean, sd, quantiles, Monte Carlo errors, effective sample sizes and R-hat.
+
+        The last five are NaN when the draws are particles, not chains.
+        """
+        import pandas as pd
+
+        labels, flat = self._flat()
+        if len(flat) < 2:
+            flat = np.full((2, len(labels)), np.nan)
+        window = flat.reshape(self.chains, -1, len(labels)).swapaxes(0, 1) if self.chains > 1 else flat[None]
+        with np.errstate(all="ignore"):
+            sd = flat.std(0, ddof=1)
+            columns = {"mean": flat.mean(0), "sd": sd}
+            columns |= dict(zip(("q5", "q50", "q95"), np.quantile(flat, [0.05, 0.5, 0.95], axis=0), strict=True))
+        columns |= {
+            "mcse_mean": convergence.by_parameter(convergence.mean_error, window),
+            "mcse_sd": flat.std(0) * convergence.by_parameter(convergence.relative_sd_error, window),
+            "ess_bulk": convergence.by_parameter(convergence.ess_bulk, window),
+            "ess_tail": convergence.by_parameter(convergence.ess_tail, window),
+            "r_hat": convergence.by_parameter(convergence.rhat, window),
+        }
+        return pd.DataFrame(columns, index=list(labels))
+
+    def plot(self, *, parameters: list[str] | None = None) -> "Figure":
+        """A matplotlib figure of the marginals and the pairs. It shows `parameters`, or else the first eight."""
+        from steinray._results.pair_plot import pairs
+
+        return pairs(*self._flat(), self.verdict.status, parameters)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ takes them: `InferenceData` under ArviZ 0.x, and otherwise an `xarray.DataTree`."""
+        from steinray._results import netcdf
+
+        return netcdf.for_arviz(netcdf.Contents(self.draws, self.particles, self.chains, self._record()))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes a netCDF file that `steinray.load` and ArviZ read. An older file is replaced whole or not at all."""
+        from steinray._results import netcdf
+
+        write_whole(
+            Path(path), netcdf.to_bytes(netcdf.Contents(self.draws, self.particles, self.chains, self._record()))
+        )
+
+    def _record(self) -> dict[str, Any]:
+        """Everything but the arrays, as JSON."""
+        return {
+            "verdict": asdict(self.verdict),
+            "stats": asdict(self.stats),
+            "optima": [asdict(optimum) for optimum in self.optima],
+            "log_evidence": self.log_evidence and asdict(self.log_evidence),
+            "settings": self.settings,
+        }
+
+
+def _from_contents(contents: "Contents") -> Result:
+    record = contents.record
+    return Result(
+        draws=contents.draws,
+        particles=contents.particles,
+        chains=contents.chains,
+        verdict=Verdict(**record["verdict"]),
+        stats=Stats(**record["stats"]),
+        optima=[Optimum(**optimum) for optimum in record["optima"]],
+        log_evidence=record.get("log_evidence") and LogEvidence(**record["log_evidence"]),
+        settings=record["settings"],
+    )
+
+
+def from_bytes(content: bytes, source: str) -> Result:
+    """The result in a netCDF file's bytes. An error calls them `source`."""
+    from steinray._results import netcdf
+
+    return netcdf.from_bytes(content, source, _from_contents)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Reads a result that `Result.save` or the service wrote."""
+    try:
+        content = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {os.fspath(path)}: {error.strerror}.") from error
+    return from_bytes(content, os.fspath(path))

@@ -1,0 +1,54 @@
+"""Draws that stop short of the posterior's tails do not pass, though every chain agrees."""
+
+import numpy as np
+import pytest
+
+import steinray as sr
+from method.stepping import assert_accurate, evaluator_on, sample
+from steinray._diagnostics.criteria import Window
+from steinray._method.mcmc import tail_probe
+
+
+def ridge(x):
+    return -(x[:, 0] ** 2) / 2 - ((x[:, 1] - x[:, 0] ** 2) / 0.2) ** 2 / 2
+
+
+def ridge_gradient(x):
+    across = (x[:, 1] - x[:, 0] ** 2) / 0.04
+    return np.c_[2 * x[:, 0] * across - x[:, 0], -across]
+
+
+def beyond(logp, seed, limit):
+    """For independent draws from the ridge, with x₁ below `limit`."""
+    rng = np.random.default_rng(seed)
+    first = rng.normal(size=6000)
+    first = first[first < limit][:4096]
+    x = np.c_[first, first**2 + rng.normal(0, 0.2, len(first))]
+    window = Window(x=tuple(x.reshape(32, 128, 2)), energy=tuple(-logp(x).reshape(32, 128)))
+    return tail_probe.probe(evaluator_on(sr.LogDensity(logp, 2, vectorized=True)), window)[0]
+
+
+@pytest.mark.parametrize("limit", [1, 1.5, 2, 2.3])
+def test_a_tail_that_is_cut_off_is_found(limit):
+    assert all(beyond(ridge, seed, limit)[0] > 0 for seed in range(5))
+
+
+def test_exact_draws_are_seldom_doubted():
+    assert sum(beyond(ridge, seed, np.inf).any() for seed in range(50)) <= 1
+
+
+@pytest.mark.parametrize("outside", [-np.inf, -1e10])
+def test_a_real_wall_is_not_doubted(outside):
+    assert not beyond(lambda x: np.where(x[:, 0] < 1.5, ridge(x), outside), 0, 1.5).any()
+
+
+@pytest.mark.slow
+def test_a_thin_curved_ridge_is_filled_to_its_ends():
+    result = sample(sr.LogDensity(ridge, 2, grad=ridge_gradient, vectorized=True))
+    assert result.verdict.status == "verified"
+    assert_accurate(result.draws["x"], [0, 1], [1, 2.04**0.5])
+
+
+def test_the_verdict_says_when_draws_stop_short():
+    result = sample(sr.LogDensity(ridge, 2, grad=ridge_gradient, vectorized=True), max_rounds=60)
+    assert any("stop short in a tail of x[" in reason for reason in result.verdict.reasons)
