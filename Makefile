@@ -7,7 +7,7 @@ COMPOSE ?= docker compose
 # Every actor is a new Python process, which would otherwise compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint peers install install-dev up down
+.PHONY: demo test test-slow test-all lint peers install install-dev up down
 
 demo: install
 	$(WRAP) $(BIN)/python examples/demo.py
@@ -15,8 +15,10 @@ demo: install
 test: install-dev
 	$(WRAP) $(BIN)/python -m pytest -n 2 --dist loadfile -m 'not slow'
 
-test-all: install-dev
-	$(WRAP) $(BIN)/python -m pytest -n 2 --dist loadfile
+test-slow: install-dev
+	$(WRAP) $(BIN)/python -m pytest -n 2 --dist loadfile -m slow
+
+test-all: test test-slow
 
 lint: install-dev
 	$(BIN)/ruff check .
