@@ -9,6 +9,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _own_data_dir(tmp_path_factory):
+    """`steinray run` keeps its default stores there."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("STEINRAY_DATA_DIR", str(tmp_path_factory.mktemp("home")))
+        yield
+
+
 @pytest.fixture(scope="session")
 def service(tmp_path_factory):
     """One service with an embedded Ray of 2 CPUs, for tests that leave it running."""

@@ -15,7 +15,8 @@ import psutil
 import pytest
 
 from benchmarks import cases
-from steinray._pool import LocalWorkers
+from steinray._models.base import Order
+from steinray._pool import Ledger, LocalWorkers
 from steinray._settings import Settings
 from steinray_client import Client
 
@@ -72,6 +73,12 @@ def opened(pool, model, **settings):
     """The model's workers: on the pool, or with none, in this process."""
     parsed = Settings(**settings)
     return contextlib.closing(pool._open(model, parsed) if pool else LocalWorkers(model, parsed))
+
+
+def evaluated(workers, x, order=Order.VALUE):
+    """One round, with no archive."""
+    ledger = Ledger([row.to_bytes(8) for row in range(len(x))], 0, lambda _: [], lambda _: None)
+    return workers.evaluate(x, order, None, lambda: None, ledger)
 
 
 def python_model(source, **args):

@@ -4,6 +4,7 @@ import argparse
 import base64
 import re
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,10 @@ from steinray._errors import InputError
 from steinray._formula.files import MOST_BYTES, require_small
 from steinray._formula.fitting import FormulaModel
 from steinray._jobs.formula_spec import FormulaSpec
-from steinray._sample import SERVICE_ONLY, sample
+from steinray._settings import SERVICE_ONLY
 from steinray_cli import _options
+from steinray_cli._local import run_here
 from steinray_cli._output import deliver, follow, note
-from steinray_cli._run import on_embedded_ray
 from steinray_client import Client
 
 _PRIOR_HELP = (
@@ -39,6 +40,7 @@ def register(commands: Any) -> None:
     parser.add_argument("--sheet", metavar="NAME", help="of a workbook (default: the one with the columns)")
     _options.add_url(parser, "none, which runs in this process")
     _options.add_output(parser)
+    _options.add_store(parser, "none")
     _options.add_settings(parser)
     parser.set_defaults(command=fit)
 
@@ -90,5 +92,5 @@ def fit(options: argparse.Namespace) -> int:
         with Client(options.url) as client:
             return deliver(follow(client.submit(spec.model_dump(exclude_none=True), **settings)), options)
     # A formula is so quick that Ray only slows it down, unless a setting asks for what Ray alone has.
-    needs_ray = settings.keys() & {*SERVICE_ONLY, "call_timeout"}
-    return deliver(on_embedded_ray(spec.load, settings) if needs_ray else sample(model, **settings), options)
+    on_ray, done = bool(settings.keys() & {*SERVICE_ONLY, "call_timeout"}), partial(deliver, options=options)
+    return run_here(spec.load if on_ray else model, settings, done, store=options.store, name=None, on_ray=on_ray)

@@ -5,6 +5,7 @@ import json
 from typing import Any
 
 from steinray._jobs.wire import LIVE
+from steinray._settings import RAISABLE
 from steinray_cli import _options
 from steinray_cli._output import DONE, FAILED, deliver, follow, note
 from steinray_client import Client
@@ -20,6 +21,8 @@ def register(commands: Any) -> None:
             _options.add_output(parser)
         elif command is jobs:
             parser.add_argument("--json", action="store_true", help="print the jobs as JSON")
+        elif command is resume:
+            _options.add_settings(parser, RAISABLE)
         parser.set_defaults(command=command)
 
 
@@ -66,7 +69,7 @@ def cancel(options: argparse.Namespace) -> int:
 
 
 def resume(options: argparse.Namespace) -> int:
-    """carry on with a failed or cancelled job"""
+    """carry on with a failed or cancelled job, or with a finished one under a higher budget or min_ess"""
     with Client(options.url) as client:
-        print(options.id, client.job(options.id).resume().state)
+        print(options.id, client.job(options.id).resume(**_options.settings_from(options)).state)
     return DONE

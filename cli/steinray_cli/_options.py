@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -25,15 +26,21 @@ def add_output(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON, in place of the summary")
 
 
+def add_store(parser: argparse.ArgumentParser, default: str) -> None:
+    text = f"a folder for the run's calls and checkpoints; the same command carries on from it (default: {default})"
+    parser.add_argument("--store", type=Path, metavar="DIR", help=text)
+
+
 def require_writable(path: Path | None) -> None:
     """Before the run, so that hours of work do not end at a mistyped path."""
     if path is not None and (path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK)):
         raise InputError(f"--out: cannot write {path}. It must be a file in a folder that exists and is writable.")
 
 
-def add_settings(parser: argparse.ArgumentParser) -> None:
+def add_settings(parser: argparse.ArgumentParser, names: Iterable[str] = tuple(Settings.model_fields)) -> None:
     group = parser.add_argument_group("settings")
-    for name, field in Settings.model_fields.items():
+    for name in names:
+        field = Settings.model_fields[name]
         flag, text = f"--{name.replace('_', '-')}", field.description or ""
         if name == "init":
             text += ": auto, prior, or a saved result"
@@ -49,7 +56,9 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
 
 
 def settings_from(options: argparse.Namespace) -> dict[str, Any]:
-    given = {name: value for name in Settings.model_fields if (value := getattr(options, name)) is not None}
+    if getattr(options, "store", None) is not None and options.url is not None:
+        raise InputError("--store is for a run on this machine. A service always stores its jobs.")
+    given = {name: value for name in Settings.model_fields if (value := getattr(options, name, None)) is not None}
     if given.get("init", "auto") not in ("auto", "prior"):
         if not Path(given["init"]).is_file():
             raise InputError(f"--init must be auto, prior, or a saved result. There is no file {given['init']}.")

@@ -10,9 +10,8 @@ from typing import Any
 
 from steinray._errors import InputError, ModelError
 from steinray._models import loading
-from steinray._results.result import Result
-from steinray._sample import SERVICE_ONLY, sample
 from steinray_cli import _options
+from steinray_cli._local import run_here
 from steinray_cli._output import deliver, follow, note
 from steinray_client import Client, Job, ServiceError
 
@@ -22,24 +21,17 @@ def register(commands: Any) -> None:
     parser.add_argument("model", metavar="FILE[:ENTRY]", help="ENTRY, by default `model`, is a model or builds one")
     _options.add_url(parser, "none, which runs on an embedded Ray")
     _options.add_output(parser)
+    _options.add_store(parser, "one in the data directory, until the run ends well")
     _options.add_settings(parser)
     parser.set_defaults(command=run)
 
 
-def _locate(argument: str) -> tuple[Path, str]:
+def locate(argument: str) -> tuple[Path, str]:
     name, _, entry = argument.rpartition(":")
     path, entry = (Path(name), entry) if name and not Path(argument).is_file() else (Path(argument), "model")
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
     return path.resolve(), entry
-
-
-def on_embedded_ray(model: Any, settings: dict[str, Any]) -> Result:
-    from steinray_workers import RayPool  # Ray is slow to import, and the other commands do not need it
-
-    shape = {name: value for name, value in settings.items() if name in SERVICE_ONLY}
-    with contextlib.redirect_stdout(sys.stderr), RayPool(**shape) as pool:  # the model may print
-        return sample(model, pool=pool, **{name: value for name, value in settings.items() if name not in shape})
 
 
 def _submit(client: Client, path: Path, entry: str, settings: dict[str, Any]) -> Job:
@@ -60,9 +52,10 @@ def _submit(client: Client, path: Path, entry: str, settings: dict[str, Any]) ->
 
 
 def run(options: argparse.Namespace) -> int:
-    (path, entry), settings = _locate(options.model), _options.settings_from(options)
+    (path, entry), settings = locate(options.model), _options.settings_from(options)
     _options.require_writable(options.out)
     if options.url is None:
-        return deliver(on_embedded_ray(partial(loading.from_file, str(path), entry), settings), options)
+        model, done = partial(loading.from_file, str(path), entry), partial(deliver, options=options)
+        return run_here(model, settings, done, store=options.store, name=f"{path}:{entry}", on_ray=True)
     with Client(options.url) as client:
         return deliver(follow(_submit(client, path, entry, settings)), options)

@@ -10,9 +10,11 @@ from urllib.parse import quote
 import httpx
 import numpy as np
 from httpx_sse import EventSource
+from pydantic import ValidationError
 
-from steinray._jobs.wire import LIVE, EventView, JobView
+from steinray._jobs.wire import LIVE, EventView, JobView, ResumeRequest
 from steinray._results.result import Result, from_bytes
+from steinray._settings import input_error
 from steinray._types import Array
 from steinray_client._errors import JobCancelled, WaitTimeout, job_failure
 from steinray_client._http import Http, check, parsed
@@ -38,6 +40,9 @@ class Event:
     model_calls_left: int | None
     seconds_left: float | None
     particles: dict[str, Array] | None
+    calls_under_way: int = 0
+    oldest_call_seconds: float | None = None
+    usual_call_seconds: float | None = None
 
 
 def _event(text: str | bytes) -> Event:
@@ -125,9 +130,17 @@ class Job:
         self._http.request("POST", f"{self._path}/cancel")
         return self
 
-    def resume(self) -> Self:
-        """Queues a failed or cancelled job again. It carries on from its checkpoint."""
-        self._http.request("POST", f"{self._path}/resume", repeat_gives="not_resumable")
+    def resume(self, **limits: float | None) -> Self:
+        """Queues a failed or cancelled job again. It carries on from its checkpoint.
+
+        `limits` may raise `max_rounds`, `max_model_calls`, `max_seconds` or `min_ess`. A job that has succeeded then
+        carries on too, and keeps its draws.
+        """
+        try:
+            body = ResumeRequest.model_validate(limits).model_dump(exclude_unset=True)
+        except ValidationError as error:
+            raise input_error(error, ResumeRequest) from None
+        self._http.request("POST", f"{self._path}/resume", json=body or None, repeat_gives="not_resumable")
         return self
 
     def delete(self) -> None:

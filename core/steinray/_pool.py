@@ -3,7 +3,7 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +12,7 @@ from steinray._errors import InputError
 from steinray._models.base import Description, Model, Order, Points
 from steinray._models.calls import CallLog, Tally
 from steinray._models.loading import target_of
+from steinray._models.memo import Call, Memo
 from steinray._settings import Settings
 from steinray._threads import user_threads
 from steinray._types import Array
@@ -33,6 +34,20 @@ class Batch:
     points: Points
     tally: Tally
     parts: Sequence[tuple[Handle, int]]
+    rows: Array | None = None  # where some points were the same: which of those in `parts` each one is
+
+
+@dataclass
+class Ledger:
+    """One round's link to the archive, and what it has under way."""
+
+    points: Sequence[bytes]  # the fingerprint of each
+    round: int
+    known: Callable[[slice], list[Call]]  # the earlier calls that some of the points may recall
+    add: Callable[[list[Call]], None]  # takes new calls as soon as they have returned
+    under_way: dict[int, float] = field(
+        default_factory=dict
+    )  # when each call that is being made began, at the earliest
 
 
 class Workers(ABC):
@@ -41,7 +56,7 @@ class Workers(ABC):
     description: Description
 
     @abstractmethod
-    def evaluate(self, x: Array, order: Order, scale: Array | None, poll: Poll) -> Batch: ...
+    def evaluate(self, x: Array, order: Order, scale: Array | None, poll: Poll, ledger: Ledger) -> Batch: ...
 
     @abstractmethod
     def ask(self, method: str, batches: Sequence[Any], poll: Poll) -> list[Any]:
@@ -67,6 +82,9 @@ class Pool(ABC):
     def _open(self, model: Model | Callable[[], Model], settings: Settings) -> Workers: ...
 
 
+_POLL_SECONDS = 0.1
+
+
 class LocalWorkers(Workers):
     """Runs the model in this process. A handle is the value itself."""
 
@@ -78,17 +96,19 @@ class LocalWorkers(Workers):
         self._target = target_of(model)
         self.description = self._target.description
 
-    def evaluate(self, x: Array, order: Order, scale: Array | None, poll: Poll) -> Batch:
+    def evaluate(self, x: Array, order: Order, scale: Array | None, poll: Poll, ledger: Ledger) -> Batch:
         polled = time.monotonic()
 
         def before_call(_: int) -> None:
             nonlocal polled
-            if time.monotonic() - polled > 0.1:
-                polled = time.monotonic()
+            ledger.under_way[0] = now = time.monotonic()
+            if now - polled > _POLL_SECONDS:
+                polled = now
                 poll()
 
+        memo = Memo(ledger.points, ledger.round, ledger.known(slice(None)), ledger.add)
         with user_threads():
-            points, tally, curvature = self._target.evaluate(x, order, scale, CallLog(before_call=before_call))
+            points, tally, curvature = self._target.evaluate(x, order, scale, CallLog(before_call, memo=memo))
         return Batch(points, tally, [] if curvature is None else [(curvature, len(x))])
 
     def ask(self, method: str, batches: Sequence[Any], poll: Poll) -> list[Any]:

@@ -6,6 +6,9 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel
 
+_FAR_LONGER = 10  # times the median. A stiff solver can take several times as long, and still end
+_WORTH_SAYING = 3  # seconds. A shorter wait may be the machine's own
+
 
 class Progress(BaseModel):
     """What has been spent, and a rough estimate of what is left."""
@@ -19,6 +22,19 @@ class Progress(BaseModel):
     rounds_left: int | None = None
     model_calls_left: int | None = None
     seconds_left: float | None = None
+    calls_under_way: int = 0
+    oldest_call_seconds: float | None = None
+    usual_call_seconds: float | None = None  # the median of the latest calls
+
+    def straggler(self) -> str | None:
+        """A sentence, if a call has run far longer than its fellows."""
+        oldest, usual = self.oldest_call_seconds, self.usual_call_seconds
+        if oldest is None or usual is None or oldest < max(_FAR_LONGER * usual, _WORTH_SAYING):
+            return None
+        return (
+            f"Waiting for a model call that has run for {_clock(oldest)}, where most take {usual:.2g} s. "
+            "It may have hung: call_timeout would end such calls."
+        )
 
 
 class ProgressBar:
@@ -72,4 +88,6 @@ def _line(progress: Progress) -> str:
     failed = f" ({progress.failed_calls:,} failed)" if progress.failed_calls else ""
     left = f", about {_clock(progress.seconds_left)} left" if progress.seconds_left else ""
     spent = f"round {progress.rounds}, {progress.model_calls:,} calls{failed}, {_clock(progress.seconds)}"
-    return f"{progress.stage:<9} {spent}{left}"
+    oldest = progress.oldest_call_seconds or 0
+    busy = f"; {progress.calls_under_way} under way, the oldest for {_clock(oldest)}" if oldest >= _WORTH_SAYING else ""
+    return f"{progress.stage:<9} {spent}{left}{busy}"

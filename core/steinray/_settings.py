@@ -10,6 +10,9 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from steinray._errors import InputError, suggestion
 
 MIN_PARTICLES = 4
+SERVICE_ONLY = ("workers", "cpus_per_worker", "gpus_per_worker")
+RAISABLE = ("max_rounds", "max_model_calls", "max_seconds", "min_ess")  # raising one carries a finished run on
+MAY_CHANGE = (*RAISABLE, "max_rhat", "call_timeout", *SERVICE_ONLY)  # from one part of a run to the next
 
 
 def _number(value: Any) -> Any:
@@ -137,6 +140,8 @@ def input_error(error: ValidationError, schema: type[BaseModel]) -> InputError:
             message = (
                 "Unknown field." if len(path) > 1 else f"Unknown setting. {suggestion(path[0], schema.model_fields)}"
             )
+            if path == ["store"]:
+                message = "A service always stores its jobs, so leave this out."
         elif isinstance(fault["input"], str | int | float) and len(shown := repr(fault["input"])) < 60:
             message = f"{message[:-1]}, not {shown}."
         faults.append((".".join(path) or "body", message))

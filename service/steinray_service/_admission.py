@@ -1,16 +1,19 @@
-"""Deciding whether a request becomes a job."""
+"""Deciding whether a request becomes a job, or puts one back in the queue."""
 
 import hashlib
 import json
 import logging
+import math
+from typing import Any
 
 from pydantic import ValidationError
 
-from steinray._errors import ClusterError
-from steinray._jobs.wire import JobRequest, JobView
+from steinray._errors import ClusterError, field_error
+from steinray._jobs.wire import LIVE, JobRequest, JobState, JobView, ResumeRequest
 from steinray._method.plan import choose_particles
 from steinray._settings import input_error
 from steinray_service._capacity import Capacity, needs_of
+from steinray_service._folder import Folder
 from steinray_service._problems import Refusal
 from steinray_service._store import Store, Submission
 from steinray_workers._nodes import live_nodes, obstacle
@@ -60,3 +63,31 @@ def admit(store: Store, capacity: Capacity, body: bytes, idempotency_key: str | 
     job = store.add(submission)
     _log.info("job %s: queued", job.id)
     return job
+
+
+def _raised(view: JobView, body: bytes) -> dict[str, Any]:
+    """The limits in the body that are higher than the job's."""
+    try:
+        limits = ResumeRequest.model_validate_json(body.strip() or b"{}").model_dump(exclude_unset=True)
+    except ValidationError as error:
+        raise input_error(error, ResumeRequest) from None
+    for name, limit in limits.items():
+        if (limit or math.inf) < (view.settings[name] or math.inf):
+            now = "has no such limit" if view.settings[name] is None else f"has {view.settings[name]:g} already"
+            raise field_error(name, f"It can only be raised, and the job {now}.")
+    return {name: limit for name, limit in limits.items() if limit != view.settings[name]}
+
+
+def requeue(store: Store, folder: Folder, job: str, body: bytes) -> JobView:
+    view = store.get(job)
+    raised = {} if view.state in LIVE else _raised(view, body)
+    if view.state == "succeeded" and raised and not folder.run_files(job).checkpoint.exists():
+        raise Refusal(409, "not_resumable", "The job has no checkpoint: steinray 0.1 kept none after a job succeeded.")
+    sources: list[JobState] = ["failed", "cancelled", "succeeded"] if raised else ["failed", "cancelled"]
+    view, changed = store.move(job, sources, "queued", settings=view.settings | raised, verdict=None)
+    if not changed:
+        advice = " Raise a budget or min_ess to extend it." if view.state == "succeeded" else ""
+        raise Refusal(
+            409, "not_resumable", f"Only a failed or cancelled job can resume. Its state is {view.state}.{advice}"
+        )
+    return view

@@ -5,11 +5,11 @@ import fcntl
 import os
 import secrets
 import shutil
-from collections.abc import Container
 from pathlib import Path
 
 from steinray._errors import InputError
 from steinray._files import PARTIAL, write_whole
+from steinray._store.run_files import RunFiles
 
 _RESERVE_BYTES = 2**20
 
@@ -46,21 +46,20 @@ class Folder:
             raise InputError("The token must be printable ASCII, since it travels in a header.")
         return token
 
-    def checkpoint(self, job: str) -> Path:
-        return self._jobs / f"{job}.checkpoint.npz"
+    def run_files(self, job: str) -> RunFiles:
+        return RunFiles(self._jobs / f"{job}.checkpoint.npz", self._jobs / f"{job}.calls")
 
     def result(self, job: str) -> Path:
         return self._jobs / f"{job}.nc"
 
     def remove(self, job: str) -> None:
-        self.checkpoint(job).unlink(missing_ok=True)
+        self.run_files(job).remove()
         self.result(job).unlink(missing_ok=True)
 
-    def sweep(self, succeeded: Container[str]) -> None:
-        """Removes what a killed service left: half-written files, and checkpoints that a result has replaced."""
-        for file in self._jobs.iterdir():
-            if file.suffix == PARTIAL or (file.suffix == ".npz" and file.name.partition(".")[0] in succeeded):
-                file.unlink()
+    def sweep(self) -> None:
+        """Removes the half-written files that a killed service left."""
+        for file in self._jobs.glob(f".*{PARTIAL}"):
+            file.unlink()
 
     def reserve(self) -> bool:
         """Sets space aside, so that a full disk can still be reported. False while there is too little."""

@@ -10,10 +10,10 @@ from fastapi.responses import StreamingResponse
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect
 
-from steinray._jobs.wire import LIVE, EventView, JobPage, JobState, JobView
+from steinray._jobs.wire import LIVE, EventView, JobPage, JobState, JobView, ResumeRequest
 from steinray._results.result import from_bytes
 from steinray._results.text import as_csv, as_json, plain
-from steinray_service._admission import admit
+from steinray_service._admission import admit, requeue
 from steinray_service._problems import Refusal, is_disk_full
 from steinray_service._service import Service
 from steinray_service._stream import stream
@@ -24,6 +24,7 @@ _log = logging.getLogger("steinray.service")
 _T = TypeVar("_T")
 _FORMATS = {"json": ("application/json", "json"), "csv": ("text/csv", "csv"), "netcdf": ("application/x-netcdf", "nc")}
 _REQUEST = {"required": True, "content": {"application/json": {"schema": {"$ref": "#/components/schemas/JobRequest"}}}}
+_LIMITS = {"required": False, "content": {"application/json": {"schema": ResumeRequest.model_json_schema()}}}
 
 
 def _gives(*media_types: str) -> dict[int | str, dict[str, Any]]:
@@ -41,6 +42,13 @@ def _even_on_a_full_disk(service: Service, change: Callable[[], _T]) -> _T:
     return change()
 
 
+async def _body(request: Request) -> bytes:
+    try:
+        return await request.body()
+    except ClientDisconnect:
+        raise Refusal(400, "bad_request", "The body was cut short.") from None
+
+
 @router.post("", status_code=202, openapi_extra={"requestBody": _REQUEST})
 async def submit(
     request: Request,
@@ -50,10 +58,7 @@ async def submit(
 ) -> JobView:
     """Queue a job. It is on disk before the answer. A repeat with the same `Idempotency-Key` gives the same job."""
     await run_in_threadpool(service.store.require_room, idempotency_key)
-    try:
-        body = await request.body()
-    except ClientDisconnect:
-        raise Refusal(400, "bad_request", "The body was cut short.") from None
+    body = await _body(request)
     job = await run_in_threadpool(
         admit, service.store, service.capacity, body, idempotency_key, allow_code=service.allow_code
     )
@@ -127,12 +132,10 @@ def cancel(id: str, service: Service) -> JobView:
     return view
 
 
-@router.post("/{id}/resume")
-def resume(id: str, service: Service) -> JobView:
-    """Queue a failed or cancelled job again. It carries on from its checkpoint."""
-    view, changed = service.store.move(id, ["failed", "cancelled"], "queued")
-    if not changed:
-        raise Refusal(409, "not_resumable", f"Only a failed or cancelled job can resume. Its state is {view.state}.")
+@router.post("/{id}/resume", openapi_extra={"requestBody": _LIMITS})
+async def resume(id: str, request: Request, service: Service) -> JobView:
+    """Queue a failed or cancelled job again. With a higher budget or `min_ess`, one that succeeded carries on too."""
+    view = await run_in_threadpool(requeue, service.store, service.folder, id, await _body(request))
     _log.info("job %s: resumed", id)
     service.scheduler.wake()
     return service.scheduler.explained(view)

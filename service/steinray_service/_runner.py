@@ -5,18 +5,20 @@ import logging
 import sqlite3
 import threading
 import time
-from collections.abc import Callable, Iterator, MutableMapping
+from collections.abc import Callable, MutableMapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from steinray._errors import ClusterError, ModelError, SteinrayError
-from steinray._files import write_whole
+from steinray._errors import ClusterError
 from steinray._jobs.wire import LIVE, JobRequest
-from steinray._method import checkpoint
+from steinray._method.evaluation.archive import Archive
 from steinray._method.outcome import result_of
 from steinray._method.run import Run
 from steinray._method.state import State
 from steinray._progress import Progress
+from steinray._settings import RAISABLE
+from steinray._store.run_files import Throttle, drive
 from steinray_service._admission import parse
 from steinray_service._capacity import Capacity, needs_of
 from steinray_service._folder import Folder
@@ -28,6 +30,9 @@ from steinray_workers._nodes import Node, live_nodes, obstacle
 from steinray_workers._workers import RayWorkers
 
 _STAGES = (None, "start", "transport", "verify")
+_EVENT_SECONDS = 0.1  # the least time between the events of verify, whose steps can be far quicker
+_LOOK_SECONDS = 0.2  # between looks at a round that is under way
+_LONG_ROUND = 2  # seconds with no event, after which a call that ends is worth one
 
 
 @dataclass(frozen=True)
@@ -49,25 +54,8 @@ class _JobLog(logging.LoggerAdapter[logging.Logger]):
         return f"job {(self.extra or {})['job']}: {msg}", kwargs
 
 
-class _Pace:
-    """Spaces out a chore: by at least `seconds`, and so that it takes at most a twentieth of the time."""
-
-    def __init__(self, seconds: float) -> None:
-        self._seconds, self._next = seconds, 0.0
-
-    @property
-    def due(self) -> bool:
-        return time.monotonic() >= self._next
-
-    @contextlib.contextmanager
-    def doing(self) -> Iterator[None]:
-        began = time.monotonic()
-        yield
-        self._next = began + max(self._seconds, 20 * (time.monotonic() - began))
-
-
-def _position(progress: Progress) -> tuple[int, int]:
-    return _STAGES.index(progress.stage), progress.rounds
+def _position(progress: Progress) -> tuple[int, ...]:
+    return _STAGES.index(progress.stage), progress.rounds, progress.iteration, progress.model_calls
 
 
 class Runner(threading.Thread):
@@ -82,12 +70,18 @@ class Runner(threading.Thread):
         self._stopping = threading.Event()
         self._pool: ActorPool | None = None
         self.wanted = self._deaths = 0
-        self._reported = Progress()
-        self._events, self._checkpoints = _Pace(0.1), _Pace(0.25)
+        self.live: Progress | None = None  # newer than the job's last event
+        self._running: Run | None = None
+        self._reported, self._reported_at = Progress(), time.monotonic()
+        self._events, self._looks = Throttle(_EVENT_SECONDS), Throttle(_LOOK_SECONDS)
 
     @property
     def actors(self) -> int:
         return self._pool.placed if self._pool else 0
+
+    @property
+    def stopping(self) -> bool:
+        return self.done or self._stopping.is_set()
 
     def stop(self) -> None:
         self._stopping.set()
@@ -105,15 +99,16 @@ class Runner(threading.Thread):
             except Refusal:  # deleted while this thread was still writing
                 self._context.folder.remove(self.job)
             finally:
-                self.done = True
+                self.done, self._running = True, None
                 self._notify()
 
     def _run(self) -> None:
-        view, capacity = self._store.get(self.job), self._context.capacity
+        view, capacity, folder = self._store.get(self.job), self._context.capacity, self._context.folder
         if view.state not in LIVE:
             return
-        request = parse(self._store.request(self.job)).model_copy(update={"seed": view.settings["seed"]})
-        self._reported, state = view.progress, self._restore()
+        later = {name: view.settings[name] for name in ("seed", *RAISABLE)}  # drawn, or raised by a resume
+        request, files = parse(self._store.request(self.job)).model_copy(update=later), folder.run_files(self.job)
+        self._reported, state = view.progress, files.restore(self._log.warning)
         fault = obstacle(self._nodes(), needs_of(request), request.workers, embedded=capacity.embedded)
         # A job that has run on this cluster waits for its kind of node, which may be the last to come back.
         if fault and (capacity.embedded or view.state != "running"):
@@ -121,24 +116,27 @@ class Runner(threading.Thread):
         self._pool = ActorPool(
             request.model, needs_of(request), lambda: self._recount(request), request.call_timeout, f"job {self.job}"
         )
-        with contextlib.closing(self._pool):
+        with contextlib.closing(self._pool), contextlib.ExitStack() as stack:
             self._pool.work(lambda: None, lambda: self.placed, self._poll)
             split = view.settings["workers"] or self.wanted
             self._store.move(self.job, ["queued"], "running", settings=view.settings | {"workers": split})
             self._log.info("running" if state is None else f"carrying on from round {state.spent.rounds}")
             self._notify()
             workers = RayWorkers(self._pool, split=split, call_timeout=request.call_timeout, poll=self._poll)
-            run = Run(workers, request, memory=capacity.memory(self._nodes()), poll=self._poll, state=state)
+            memory = capacity.memory(self._nodes())
+            archive = stack.enter_context(contextlib.closing(Archive(files.archive, memory)))
+            for warning in archive.warnings:
+                self._log.warning(warning)
+            run = Run(workers, request, memory=memory, poll=self._poll, state=state, archive=archive)
             if state:  # the service may have died between this checkpoint and its event
-                self._report(run)
-            self.waiting = None
-            self._drive(run)
-        result, folder = result_of(run.state, request, run.description), self._context.folder
+                self._report(run, with_particles=True)
+            self.waiting, self._running, self._reported_at = None, run, time.monotonic()
+            drive(run, files, partial(self._after_step, run))
+        result = result_of(run.state, request, run.description, archive.warnings)
         result.settings["workers"] = split
         result.save(folder.result(self.job))
         outcome = {"verdict": result.verdict, "progress": run.progress(), "settings": result.settings}
         if self._store.move(self.job, ["running"], "succeeded", **outcome)[1]:
-            folder.checkpoint(self.job).unlink(missing_ok=True)
             self._context.metrics.verdicts.labels(result.verdict.status).inc()
             self._log.info("succeeded: %s after %d rounds", result.verdict.status, result.stats.rounds)
 
@@ -170,53 +168,36 @@ class Runner(threading.Thread):
         if self._pool and self._pool.deaths > self._deaths:
             self._context.metrics.lost_actors.inc(self._pool.deaths - self._deaths)
             self._deaths = self._pool.deaths
+        if self._running:
+            self._watch(self._running)
 
-    def _restore(self) -> State | None:
-        try:
-            return checkpoint.loads(self._context.folder.checkpoint(self.job).read_bytes())
-        except FileNotFoundError:
-            return None
-        except checkpoint.DamagedCheckpoint as error:  # the seed is recorded, so starting again gives the same draws
-            self._log.warning("%s. Starting again", error)
-            return None
+    def _after_step(self, run: Run, before: State) -> None:
+        state, metrics = run.state, self._context.metrics
+        if state.stage != before.stage or run.finished or state.stage != "verify" or self._events.due:
+            self._report(run, with_particles=True)
+        if state.stage != before.stage:
+            self._log.info("%s, from round %d", state.stage, state.spent.rounds)
+        spent = state.abandoned or state.spent
+        metrics.rounds.inc(spent.rounds - before.spent.rounds)
+        metrics.model_calls.inc(spent.tally.calls - before.spent.tally.calls)
+        metrics.failed_calls.inc(spent.tally.failed - before.spent.tally.failed)
 
-    def _drive(self, run: Run) -> None:
-        metrics = self._context.metrics
-        while not run.finished:
-            before = run.state
-            try:
-                run.step()
-            except (_Stopped, SteinrayError) as error:
-                with contextlib.suppress(OSError):
-                    if isinstance(error, ModelError) and before.stage == "start":
-                        # It holds the broken model's values, so a resume would fail even once the cause has gone.
-                        self._context.folder.checkpoint(self.job).unlink(missing_ok=True)
-                    else:
-                        self._checkpoint(before)
-                raise
-            new_stage = run.state.stage != before.stage
-            if new_stage or run.finished or self._checkpoints.due:
-                self._checkpoint(run.state)
-            if new_stage or run.finished or run.state.stage != "verify" or self._events.due:
-                self._report(run)
-            if new_stage:
-                self._log.info("%s, from round %d", run.state.stage, run.state.spent.rounds)
-            metrics.rounds.inc(run.state.spent.rounds - before.spent.rounds)
-            metrics.model_calls.inc(run.state.spent.tally.calls - before.spent.tally.calls)
-            metrics.failed_calls.inc(run.state.spent.tally.failed - before.spent.tally.failed)
+    def _watch(self, run: Run) -> None:
+        """Within a step: keeps `live` fresh, and in a long round, tells the streams of the calls that have ended."""
+        if self._looks.due:
+            with self._looks.doing():
+                self.live = run.progress()
+            if time.monotonic() - self._reported_at > _LONG_ROUND:
+                self._report(run, with_particles=False)
 
-    def _checkpoint(self, state: State) -> None:
-        with self._checkpoints.doing():
-            write_whole(self._context.folder.checkpoint(self.job), checkpoint.dumps(state))
-
-    def _report(self, run: Run) -> None:
-        progress = run.progress()
+    def _report(self, run: Run, *, with_particles: bool) -> None:
+        self.live = progress = run.progress()
         if _position(progress) <= _position(self._reported):
             return  # a restart repeats the steps since the checkpoint, and clients have seen those
         with self._events.doing():
-            resolved = {"particles": run.state.particles}
-            self._store.report(self.job, progress, resolved, run.description.layout, run.state.latest)
-        self._reported = progress
+            resolved, particles = {"particles": run.state.particles}, run.state.latest if with_particles else None
+            self._store.report(self.job, progress, resolved, run.description.layout, particles)
+        self._reported, self._reported_at = progress, time.monotonic()
 
     def _fail(self, error: Exception) -> None:
         if self._stopping.is_set():

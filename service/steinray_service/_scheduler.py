@@ -39,12 +39,15 @@ class Scheduler(threading.Thread):
             runner.stop()
 
     def explained(self, view: JobView) -> JobView:
-        """The job, with the reason if it is waiting."""
+        """The job, with its progress within the round, and the reason if it is waiting."""
         if view.state not in LIVE:
             return view
         runners, limit = self._runners, self._context.capacity.max_jobs
         if view.id in runners:
-            reason = runners[view.id].waiting
+            runner = runners[view.id]
+            if runner.live and not runner.stopping and runner.live.rounds >= view.progress.rounds:
+                view = view.model_copy(update={"progress": runner.live})
+            reason = runner.waiting or view.progress.straggler()
         elif self._disk_full:
             reason = "Waiting for disk space: the service's disk is full."
         elif len(runners) >= limit:

@@ -83,7 +83,7 @@ def serve(
         source = "STEINRAY_TOKEN" if os.environ.pop("STEINRAY_TOKEN", "").strip() else data_dir / "token"
         _log.info("jobs are kept in %s, and the token is in %s", data_dir, source)
         store = Store(stack.enter_context(closing(Database(folder.database))), listeners.wake)
-        folder.sweep(set(store.ids("succeeded")))
+        folder.sweep()
         connection = stack.enter_context(closing(Connection(ray_address, cpus)))
         capacity = Capacity(max_jobs, connection.embedded)
         scheduler = stack.enter_context(closing(Scheduler(Context(store, folder, capacity, metrics))))

@@ -154,7 +154,8 @@ class Store:
                 return view, False
             if state == "queued":
                 _require_room(connection)
-            changes = {"error": None, "finished_at": None if state in LIVE else now} | changes
+            idle = view.progress.model_copy(update={"calls_under_way": 0, "oldest_call_seconds": None})
+            changes = {"error": None, "finished_at": None if state in LIVE else now, "progress": idle} | changes
             if state == "running":
                 changes["started_at"] = view.started_at or now
             view = _save(connection, view, "state" if state in LIVE else "end", state=state, **changes)

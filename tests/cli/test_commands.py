@@ -178,3 +178,57 @@ def test_ctrl_c_stops_an_embedded_ray_but_not_a_job_on_the_service(request, fold
 def test_ctrl_c_during_the_imports_is_quiet(folder):
     (folder / "numpy.py").write_text("import time\nopen('importing', 'w').close()\ntime.sleep(300)")
     assert interrupted(["jobs"], lambda: until((folder / "importing").exists)) == ""
+
+
+def test_run_keeps_a_default_store_until_it_ends_well(command, folder, monkeypatch):
+    monkeypatch.setenv("STEINRAY_DATA_DIR", str(folder / "home"))
+    run = ["run", "my models/model.py", "--workers", "1", "--json"]
+    code, out, errors = command(*run, "--max-rounds", "5")
+    (store,) = (folder / "home/runs").iterdir()
+    assert (code, f"The run is saved in {store}" in errors) == (3, True)
+    code, finished, errors = command(*run)
+    assert (code, f"Carrying on with the run in {store}" in errors) == (0, True)
+    assert json.loads(finished)["settings"]["seed"] == json.loads(out)["settings"]["seed"]
+    assert not store.exists()
+
+
+@pytest.mark.slow
+def test_a_changed_model_sets_the_default_store_aside_but_not_the_users_own(command, folder, monkeypatch):
+    monkeypatch.setenv("STEINRAY_DATA_DIR", str(folder / "home"))
+    source, run = (
+        "import steinray as sr\nmodel = sr.LogDensity(lambda x: -{} * x @ x, 1)",
+        ["run", "m.py", "--workers=1"],
+    )
+    (folder / "m.py").write_text(source.format(1))
+    assert command(*run, "--max-rounds=2")[0] == command(*run, "--max-rounds=2", "--store=mine")[0] == 3
+    (folder / "m.py").write_text(source.format(2))
+    code, _, errors = command(*run, "--store=mine")
+    assert (code, "holds a run of another model: logp gives" in errors) == (2, True)
+    code, _, errors = command(*run)
+    assert (code, "The model has changed" in errors) == (0, True)
+    assert [path.name.rpartition("-")[2] for path in (folder / "home/runs").iterdir()] == ["earlier"]
+
+
+def test_check_reports_a_models_shapes_and_its_likely_cost(command):
+    code, out, _ = command("check", "my models/model.py", "--workers", "8")
+    report = {line[:16].strip(): line[16:] for line in out.splitlines()}
+    assert (code, report["parameters"], report["repeats itself"]) == (0, "2: x (2,)", "yes")
+    assert "on 8 workers" in report["likely time"]
+    likely = int(report["likely calls"].split()[1].replace(",", ""))
+    model = sr.LogDensity(lambda x: -0.5 * ((x - 5) ** 2).sum(1), 2, vectorized=True)
+    assert 1 / 3 < likely / sr.sample(model, seed=0, progress=False).stats.model_calls < 3
+
+
+@pytest.mark.parametrize(
+    ("forward", "words"),
+    [
+        ("np.random.default_rng().normal(size=2)", "repeats itself  NO"),
+        ("np.ones(3)", "must return an array of shape (2,)"),
+        ("{}['pressure']", "failed at all 12 points"),
+    ],
+)
+def test_check_exits_with_1_for_a_model_that_cannot_be_sampled(command, folder, forward, words):
+    model = f"sr.InverseProblem(lambda p: {forward}, [1, 2], {{'a': 'normal(0, 1)'}}, 1)"
+    (folder / "m.py").write_text(f"import numpy as np, steinray as sr\nmodel = {model}")
+    code, out, errors = command("check", "m.py")
+    assert (code, words in out + errors) == (1, True)

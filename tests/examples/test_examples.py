@@ -81,7 +81,7 @@ def test_the_manuals_examples_run(page, beam, tmp_path, monkeypatch, capsys):
 def test_the_manual_covers_each_reason_and_warning():
     page = (ROOT / "docs/verdicts.md").read_text().lower()
     source = "".join(
-        (ROOT / "core/steinray/_method" / name).read_text() for name in ("verdict.py", "outcome.py")
+        (ROOT / "core/steinray" / name).read_text() for name in ("_diagnostics/verdict.py", "_method/outcome.py")
     ).lower()
     phrases = (
         *(

@@ -91,7 +91,7 @@ def write_job(store, folder, name):
         error = ModelError("It broke.", parameters={"a": 1.0}, traceback="Traceback: here")
         store.move(job, ["running"], state, error=problem_of(error))
     else:
-        folder.checkpoint(job).write_bytes(checkpoint.dumps(run.state))
+        folder.run_files(job).checkpoint.write_bytes(checkpoint.dumps(run.state))
         if state == "cancelled":
             store.move(job, ["running"], state)
     return job

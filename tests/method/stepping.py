@@ -3,6 +3,7 @@
 import numpy as np
 
 import steinray as sr
+from steinray._method.evaluation.archive import Archive
 from steinray._method.evaluation.evaluator import Evaluator
 from steinray._method.run import Run
 from steinray._pool import LocalWorkers
@@ -11,7 +12,7 @@ from steinray._settings import Settings
 
 def evaluator_on(model, **settings):
     parsed = Settings(**settings)
-    return Evaluator(LocalWorkers(model, parsed), parsed, lambda: None)
+    return Evaluator(LocalWorkers(model, parsed), parsed, lambda: None, Archive(None, 10**10))
 
 
 def run_of(model, state=None, memory=10**10, **settings):

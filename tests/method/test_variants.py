@@ -7,7 +7,7 @@ import pytest
 
 import steinray as sr
 from method.stepping import assert_accurate, evaluator_on, sample
-from steinray._method.plan import choose_plan
+from steinray._method.plan import fit_memory
 from steinray._models.base import Order
 from steinray._settings import Settings
 
@@ -94,7 +94,7 @@ def test_a_wide_network_is_fitted_from_roots_and_its_verdict_is_plain():
 
 def test_auto_chooses_by_memory():
     def chosen(d, rank, gigabytes, **settings):
-        plan = choose_plan(Settings(**settings), d, rank, gigabytes * 10**9)
+        plan = fit_memory(Settings(**settings), d, rank, gigabytes * 10**9)
         return plan.particles, plan.solver
 
     assert chosen(100, 20, 8) == (400, "block")

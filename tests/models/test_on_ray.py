@@ -8,10 +8,9 @@ import pytest
 
 import steinray as sr
 from benchmarks import cases, simulators
-from harness import needs_cases, until
+from harness import evaluated, needs_cases, until
 from models.bridge_server import decay
 from models.probing import lingering, living, reported
-from steinray._models.base import Order
 from steinray._settings import Settings
 from steinray_client import ServiceError
 from steinray_workers import RayPool
@@ -44,7 +43,7 @@ class TestOnAPool:
         model = sr.InverseProblem(sr.Command(lingering(tmp_path / "report")), [1], ONE, 1)
         workers = pool._open(model, Settings.parse({"call_timeout": 2}))
         try:
-            tally = workers.evaluate(np.zeros((1, 1)), Order.VALUE, None, lambda: None).tally
+            tally = evaluated(workers, np.zeros((1, 1))).tally
             assert "timed out" in tally.broken_examples[0].what
             folder, pids = reported(tmp_path / "report")
             until(lambda: not living(pids) and not folder.parent.exists(), 30)

@@ -113,7 +113,7 @@ def test_progress_counts_up_and_its_estimate_is_of_the_right_size(done):
         assert values[-1] == getattr(total, name)
     first = next(step for step in steps if step.stage == "transport")
     assert 1 / 5 < (first.model_calls + first.model_calls_left) / total.model_calls < 5
-    assert first.seconds_left > steps[-1].seconds_left == 0
+    assert (first.seconds_left, steps[-1].seconds_left) == (None, 0)
 
 
 def test_the_log_carries_the_job_id_even_on_what_the_model_prints(service, done):

@@ -18,18 +18,19 @@ from steinray_client import Client
 # The first checkpoint of verify is cut off half way, by the death of the process.
 DIES_WHILE_WRITING = """
 import os, pathlib, signal
-from steinray_service import _runner
+from steinray._store.run_files import RunFiles
 
-def checkpoint(self, state, write=_runner.Runner._checkpoint):
+def save(self, run, write=RunFiles.save):
     def cut_short(descriptor):
         os.ftruncate(descriptor, os.fstat(descriptor).st_size // 2)
         os.kill(os.getpid(), signal.SIGKILL)
 
-    if state.stage == "verify":
+    if run.state.stage == "verify":
+        run.archive.sync(now=True)
         os.fsync = cut_short
-    write(self, state)
+    write(self, run)
 
-_runner.Runner._checkpoint = checkpoint
+RunFiles.save = save
 from steinray_cli import __main__
 """
 
@@ -59,10 +60,16 @@ def assert_ends_by_itself(service, send, *, killed=False):
 
 
 @pytest.mark.slow
-def test_sigkills_at_random_moments_lose_nothing(tmp_path):
+def test_interruptions_of_a_service_at_random_moments_lose_nothing(tmp_path):
     with Service(tmp_path, "--cpus", "1") as service:
-        report = kills.measure(service, kills=2, seed=0)
-    assert report.jobs == report.same_draws == report.whole_streams >= 2
+        report = kills.on_a_service(service, interruptions=4, seed=0)
+    assert report.passed, report
+
+
+@pytest.mark.slow
+def test_interruptions_of_a_local_run_at_random_moments_lose_nothing(tmp_path):
+    report = kills.in_a_local_run(tmp_path, interruptions=3, seed=0)
+    assert report.passed, report
 
 
 def test_signals_leave_no_process_and_no_folder_and_the_job_carries_on(tmp_path):
@@ -114,13 +121,14 @@ def test_a_kill_in_the_middle_of_a_checkpoint_resumes_from_the_last_whole_one(tm
     with service:
         job = service.client.submit(BANANA, seed=0)
         assert service.process.wait(200) == -signal.SIGKILL
-        assert sorted(file.suffix for file in files.iterdir()) == [".npz", ".partial"]
+        assert sorted(file.suffix for file in files.iterdir()) == [".calls", ".npz", ".partial"]
         service.command = usual
         service.start()
         result, unbroken = job.result(), service.client.submit(BANANA, seed=0)
         same_draws(result, unbroken.result())
         assert re.search(rf"job {job.id}: carrying on from round [1-9]", service.log.read_text())
-        until(lambda: {file.name for file in files.iterdir()} == {f"{job.id}.nc", f"{unbroken.id}.nc"})
+        kept = {f"{each.id}.{suffix}" for each in (job, unbroken) for suffix in ("nc", "calls", "checkpoint.npz")}
+        assert {file.name for file in files.iterdir()} == kept
 
 
 def test_a_damaged_checkpoint_starts_the_job_again_with_the_same_draws(service, tmp_path):

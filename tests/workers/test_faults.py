@@ -15,8 +15,7 @@ import psutil
 import pytest
 
 import steinray as sr
-from harness import QUICK, end_all, opened, same_draws, survivors, until
-from steinray._models.base import Order
+from harness import QUICK, end_all, evaluated, opened, same_draws, survivors, until
 from steinray_workers import RayPool
 
 # Every particle but one starts in the bulk. The method never comes near that one's place again.
@@ -97,14 +96,14 @@ def disarms_and_hangs():
 )
 def test_an_actors_end_is_noticed_whatever_the_model_did_first(pool, misfortune, timeout, words):
     with opened(pool, normal_but(misfortune), call_timeout=timeout) as workers:
-        tally = workers.evaluate(INIT[-1:], Order.VALUE, None, lambda: None).tally
+        tally = evaluated(workers, INIT[-1:]).tally
     assert words in tally.broken_examples[0].what
 
 
 @pytest.mark.parametrize(("timeout", "points", "idle"), [(1, 1, 2.5), (1e7, 2000, 0)], ids=["short", "the longest"])
 def test_a_call_that_returns_in_time_keeps_its_actor(pool, timeout, points, idle):
     def actors():
-        return set(workers.evaluate(np.zeros((points, 1)), Order.VALUE, None, lambda: None).points.energy)
+        return set(evaluated(workers, np.zeros((points, 1))).points.energy)
 
     model = sr.LogDensity(lambda x: np.full(len(x), -os.getpid()), 1, vectorized=True)
     with RayPool(workers=1) as one, opened(one, model, call_timeout=timeout) as workers:
@@ -120,7 +119,7 @@ def test_a_model_may_use_a_pool_of_forked_processes(pool):
             return -sum(helpers.map(abs, x))
 
     with opened(pool, sr.LogDensity(logp, 2), call_timeout=60) as workers:
-        points = workers.evaluate(INIT[:4], Order.VALUE, None, lambda: None).points
+        points = evaluated(workers, INIT[:4]).points
     np.testing.assert_allclose(points.energy, abs(INIT[:4]).sum(1))
 
 
@@ -164,3 +163,19 @@ def test_a_model_that_always_crashes_fails_and_does_not_loop(pool):
 def test_a_model_that_crashes_while_it_loads_fails(pool):
     with pytest.raises(sr.ModelError, match="crashed its process while it was loading"):
         sr.sample(segfault, pool=pool, progress=False)
+
+
+def test_with_a_store_a_point_that_crashed_is_not_tried_again(pool, tmp_path):
+    def logp(x):
+        with (tmp_path / "log").open("ab") as log:
+            log.write(x.tobytes())
+        return -x @ x / 2 if x[0] < 50 else os._exit(1)
+
+    model, init = sr.LogDensity(logp, 1, grad=lambda x: -x), np.r_[np.linspace(-1, 1, 7), 99][:, None]
+    settings = {"pool": pool, "store": tmp_path / "store", "init": init, "verify": False, "seed": 0, "progress": False}
+    first, logged = sr.sample(model, **settings), (tmp_path / "log").read_bytes()
+    (tmp_path / "store/checkpoint.npz").unlink()
+    second = sr.sample(model, **settings)
+    assert (tmp_path / "log").read_bytes() == logged
+    assert (second.stats.failed_calls, second.stats.model_calls) == (1, first.stats.model_calls)
+    assert second.verdict == first.verdict

@@ -10,8 +10,9 @@ import ray
 import threadpoolctl
 
 import steinray as sr
-from harness import QUICK, opened, until
+from harness import QUICK, evaluated, opened, until
 from steinray._models.base import Order
+from steinray._pool import Ledger
 from steinray_workers import RayPool, _actor
 
 TIMES = np.linspace(0, 2, 6)
@@ -64,7 +65,7 @@ def test_one_worker_two_workers_and_this_process_give_the_same_transport(one, tw
 def test_the_protocol(two, on_ray):
     x = np.random.default_rng(0).normal(size=(23, 3))
     with opened(two if on_ray else None, MODELS["indefinite Hessian"]) as workers:
-        batch = workers.evaluate(x, Order.CURVATURE, None, nothing)
+        batch = evaluated(workers, x, Order.CURVATURE)
         np.testing.assert_allclose(batch.points.energy, 3 * np.log1p(x**2).sum(1))
         np.testing.assert_allclose(batch.points.gradient, 6 * x / (1 + x**2))
         assert sum(count for _, count in batch.parts) == len(x)
@@ -76,13 +77,13 @@ def test_the_protocol(two, on_ray):
         ((diagonals, _),) = workers.map(lambda *parts: (np.concatenate(parts), None), [kept], nothing)
         np.testing.assert_allclose(diagonals, 6 * (1 - x**2) / (1 + x**2) ** 2)
 
-        assert not workers.evaluate(x[:1], Order.VALUE, None, nothing).parts
+        assert not evaluated(workers, x[:1]).parts
         np.testing.assert_array_equal(np.vstack(workers.ask("from_user", [x[:2], x[2:]], nothing)), x)
 
 
 def both_actors(workers):
     """Rounds go on until the second actor has joined. The model's value is its process id."""
-    return until(lambda: len(set(workers.evaluate(np.zeros((8, 1)), Order.VALUE, None, nothing).points.energy)) == 2)
+    return until(lambda: len(set(evaluated(workers, np.zeros((8, 1))).points.energy)) == 2)
 
 
 def test_a_slow_point_holds_up_one_actor_and_the_other_takes_the_rest(two, tmp_path):
@@ -100,17 +101,17 @@ def test_a_slow_point_holds_up_one_actor_and_the_other_takes_the_rest(two, tmp_p
     with opened(two, sr.LogDensity(logp, 1)) as workers:
         both_actors(workers)
         workers.even = False  # those points all cost the same, which earns the next round fixed halves
-        actors = workers.evaluate(np.arange(1.0, count + 1)[:, None], Order.VALUE, None, nothing).points.energy
+        actors = evaluated(workers, np.arange(1.0, count + 1)[:, None]).points.energy
     assert (actors == actors[0]).sum() <= count // 2
 
 
 def test_points_of_equal_cost_stay_in_one_chunk_each_until_their_costs_differ(two):
     def chunks(seconds):
         x = np.array(seconds, float)[:, None]
-        return len(workers.evaluate(x, Order.CURVATURE, None, nothing).parts)
+        return len(evaluated(workers, x, Order.CURVATURE).parts)
 
     def logp(x):
-        clock[0] += x[0]
+        clock[0] += x[0] / 50
         return -os.getpid()
 
     def factory():
@@ -119,9 +120,7 @@ def test_points_of_equal_cost_stay_in_one_chunk_each_until_their_costs_differ(tw
 
     clock = [0.0]
     with opened(two, factory) as workers:
-        until(
-            lambda: len(set(workers.evaluate(np.arange(8.0)[:, None], Order.VALUE, None, nothing).points.energy)) == 2
-        )
+        until(lambda: len(set(evaluated(workers, np.arange(8.0)[:, None]).points.energy)) == 2)
         assert chunks([1] * 32) > 8
         assert [chunks([1] * 32) for _ in range(3)] == [2, 2, 2]
         chunks([1] * 16 + [3] * 16)
@@ -144,7 +143,7 @@ def test_two_actors_have_different_random_streams(two):
 
     with opened(two, sr.LogDensity(logp, 1)) as workers:
         both_actors(workers)
-        assert len(set(workers.evaluate(np.ones((8, 1)), Order.VALUE, None, nothing).points.energy)) == 8
+        assert len(set(evaluated(workers, np.ones((8, 1))).points.energy)) == 8
 
 
 @pytest.mark.parametrize("cpus", [1, 2])
@@ -156,7 +155,7 @@ def test_a_model_that_uses_blas_gets_as_many_threads_as_its_actor_has_cpus(two, 
 
     with RayPool(workers=1, cpus_per_worker=cpus) as pool, opened(pool, sr.LogDensity(threads, 1)) as workers:
         workers.map(lambda: (None, None), [()], nothing)  # the library's own arithmetic borrows the limit
-        assert workers.evaluate(np.zeros((1, 1)), Order.VALUE, None, nothing).points.energy == [cpus]
+        assert evaluated(workers, np.zeros((1, 1))).points.energy == [cpus]
 
 
 def test_an_error_in_the_model_is_raised_as_it_is_here_and_frees_the_actors(two):
@@ -179,3 +178,19 @@ def test_actors_that_cannot_be_placed_are_an_error_and_not_a_wait(two, shape):
 def test_bad_arguments():
     with pytest.raises(sr.InputError, match="workers"):
         RayPool(workers=0)
+
+
+def test_a_slow_points_differences_reach_the_archive_one_by_one_and_are_made_once(two, tmp_path):
+    def forward(x):
+        with (tmp_path / "log").open("ab") as log:
+            log.write(x.tobytes())
+        time.sleep(0.8)
+        return [x.sum()]
+
+    deliveries = []
+    ledger = Ledger([bytes(8)], 1, lambda _: [call for calls in deliveries for call in calls], deliveries.append)
+    with opened(two, sr.InverseProblem(forward, [1], sr.Gaussian(np.zeros(2), sd=1), 1)) as workers:
+        batch = workers.evaluate(np.zeros((1, 2)), Order.GRADIENT, None, nothing, ledger)
+    assert [len(calls) for calls in deliveries] == [1, 1, 1]
+    assert batch.tally.calls == len(np.fromfile(tmp_path / "log", complex)) == 3
+    np.testing.assert_allclose(batch.points.gradient, [[-1, -1]])

@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from steinray._errors import SteinrayError
 from steinray._jobs.specs import Spec
 from steinray._models.base import Description, Order, Points, Target
 from steinray._models.calls import CallLog, Failure, Tally
+from steinray._models.memo import Call, Memo
 from steinray._threads import one_thread
 from steinray._types import Array
 from steinray_workers._watchdog import Watchdog, prepare_process
@@ -22,6 +24,25 @@ _THREAD_VARIABLES = (
     *("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"),
     *("NUMEXPR_NUM_THREADS", "NUMBA_NUM_THREADS", "PJRT_NPROC"),
 )
+
+# Seconds. A task's calls reach the archive only when it returns. So one that has run this long returns before its next
+# call, and is sent again with the calls that it has made.
+LONGEST_TASK = 0.75
+
+
+class _Paused(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """What a task of points gives. `points` is None if it paused, or met an error."""
+
+    calls: list[Call]
+    points: Points | None = None
+    tally: Tally = field(default_factory=Tally)
+    seconds: float = 0.0  # with those of the calls that it recalled
+    error: SteinrayError | None = None
 
 
 class Worker:
@@ -49,16 +70,27 @@ class Worker:
             return error
         return self._target.description
 
-    def evaluate(self, x: Array, order: Order, scale: Array | None) -> tuple[Any, Array | None]:
-        """The points, their tally and their seconds; and their curvature."""
-        log, began = CallLog(), time.perf_counter()
-        if self._watchdog:
-            log = CallLog(before_call=self._watchdog.arm, after_call=self._watchdog.disarm)
+    def evaluate(
+        self, x: Array, order: Order, scale: Array | None, points: list[bytes], round: int, known: list[Call]
+    ) -> tuple[Any, Array | None]:
+        """An `Evaluated`, and the points' curvature."""
+        made: list[Call] = []
+        memo, began = Memo(points, round, known, made.extend), time.perf_counter()
+
+        def before_call(count: int) -> None:
+            if made and time.perf_counter() - began > LONGEST_TASK:
+                raise _Paused
+            if self._watchdog:
+                self._watchdog.arm(count)
+
+        log = CallLog(before_call, self._watchdog.disarm if self._watchdog else None, memo)
         try:
-            points, tally, curvature = self._target.evaluate(x, order, scale, log)
+            evaluated, tally, curvature = self._target.evaluate(x, order, scale, log)
+        except _Paused:
+            return Evaluated(made), None
         except SteinrayError as error:
-            return error, None
-        return (points, tally, time.perf_counter() - began), curvature
+            return Evaluated(made, error=error), None
+        return Evaluated(made, evaluated, tally, time.perf_counter() - began + memo.seconds_recalled), curvature
 
     def reject(self, x: Array, order: Order, what: str) -> tuple[Any, Array | None]:
         """What `evaluate` gives, for one point at which the model cannot be called and survive."""
@@ -66,7 +98,9 @@ class Worker:
             values = self._target.to_user(x)
         tally = Tally(calls=1, broken=1, broken_examples=(Failure(values[0], what),))
         description = self._target.description
-        return (Points.rejected(x, values, description.outputs), tally, 0.0), description.empty_curvature(1, order)
+        return Evaluated([], Points.rejected(x, values, description.outputs), tally), description.empty_curvature(
+            1, order
+        )
 
     def ask(self, method: str, batch: Any) -> tuple[Any, None]:
         try:

@@ -19,10 +19,11 @@ _MEANING = {
     "unverified": "Do not rely on these draws.",
     "unchecked": "These are the transported particles, and nothing has checked them.",
 }
-OUT_OF_MEMORY = (
-    "The memory ran out before the checks passed: no more draws would fit. Use fewer particles or a larger machine, or "
-    "run fewer jobs at once."
-)
+STOPPED = {
+    "memory": "The memory ran out before the checks passed: no more draws would fit. Use fewer particles or a larger "
+    "machine, or run fewer jobs at once.",
+    "interrupted": "The run was interrupted before the checks passed, so these are only the points reached so far.",
+}
 
 
 @dataclass(frozen=True)

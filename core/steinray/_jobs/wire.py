@@ -5,14 +5,14 @@ from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeAlias
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, ConfigDict, Field
 
 from steinray._diagnostics.verdict import Verdict
 from steinray._jobs.formula_spec import FormulaSpec
 from steinray._jobs.specs import BuiltinSpec, ImportSpec, PickleSpec, PythonSpec
 from steinray._jobs.umbridge_spec import UMBridgeSpec
 from steinray._progress import Progress
-from steinray._settings import Settings
+from steinray._settings import Amount, Count, Settings
 
 ModelSpec: TypeAlias = Annotated[
     BuiltinSpec | PythonSpec | ImportSpec | PickleSpec | UMBridgeSpec | FormulaSpec, Field(discriminator="kind")
@@ -31,6 +31,17 @@ class JobRequest(Settings):
     """A model, and the settings to sample it with."""
 
     model: ModelSpec
+
+
+class ResumeRequest(BaseModel):
+    """Higher limits for the whole job, what it has spent included. Null lifts a budget of calls or of time."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    max_rounds: Annotated[Count, Settings.model_fields["max_rounds"]] = Settings.model_fields["max_rounds"].default
+    max_model_calls: Annotated[Count | None, Settings.model_fields["max_model_calls"]] = None
+    max_seconds: Annotated[Amount | None, Settings.model_fields["max_seconds"]] = None
+    min_ess: Annotated[Amount, Settings.model_fields["min_ess"]] = Settings.model_fields["min_ess"].default
 
 
 class FieldError(BaseModel):

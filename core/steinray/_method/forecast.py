@@ -1,8 +1,11 @@
 """A rough estimate of the work that a run has left."""
 
 import math
+from typing import NamedTuple
 
 from steinray._method.mcmc.schedule import FIRST_CHECK
+from steinray._method.mcmc.state import Chains
+from steinray._method.plan import Plan
 from steinray._method.start.multistart import STARTS
 from steinray._method.state import State
 from steinray._models.base import Description, Order
@@ -10,32 +13,59 @@ from steinray._settings import Settings
 
 # What an easy posterior takes in each stage.
 _USUAL_STEPS, _USUAL_ITERATIONS, _USUAL_TRANSITIONS = 14, 3, 24
+_ON_ITS_WAY = 4  # a shortfall. A larger one says more of a fault in the moves than of the draws that are needed
+
+
+class Rounds(NamedTuple):
+    """Some rounds of one width."""
+
+    repeats: int
+    points: int
+    calls: int  # for each point
+
+
+def usual_rounds(plan: Plan, settings: Settings, description: Description, state: State | None = None) -> list[Rounds]:
+    """What an easy posterior takes, from the beginning or from a `state` whose chains have not begun."""
+    n, cost, rounds = plan.particles, description.calls(Order.CURVATURE), []
+    if state is None or state.stage == "start":
+        steps = max(2, _USUAL_STEPS - (state.iteration if state else 0)) if plan.search else 0
+        rounds += [Rounds(steps, STARTS // 2, cost), Rounds(1, n, cost)]
+    done = state.ensemble.iterations if state and state.ensemble else 0
+    most = settings.max_iterations - done
+    iterations = min(most, max(2, _USUAL_ITERATIONS - done)) if settings.tolerance else most
+    return [*rounds, Rounds(2 * iterations, n, cost), Rounds(_USUAL_TRANSITIONS * settings.verify, n, 1)]
+
+
+def _rounds_of_chains(chains: Chains, settings: Settings, description: Description) -> Rounds:
+    wanted = len(chains.best.window) * chains.best.shortfall(settings) if chains.best else FIRST_CHECK
+    wanted, schedule = max(wanted, chains.schedule.check_at), chains.schedule
+    # A window that outgrows its limit begins again.
+    transitions = wanted if wanted <= schedule.limit or schedule.has_passed else schedule.limit + wanted
+    count = math.ceil((transitions - len(chains.window)) * chains.rounds_per_transition)
+    return Rounds(count, len(chains.points), description.calls(Order.VALUE if schedule.cheap else Order.GRADIENT))
 
 
 def work_left(state: State, settings: Settings, description: Description) -> tuple[int, int]:
     """Rounds and model calls. Before the first window is checked, they are those of an easy posterior."""
     if state.stop_reason:
         return 0, 0
-    n, cost = state.particles, description.calls_per_point
-    plan: list[tuple[int, int]] = []  # rounds, and the calls of each
     if state.chains:
-        chains, kept = state.chains, len(state.chains.window)
-        wanted = len(chains.best.window) * chains.best.shortfall(settings) if chains.best else FIRST_CHECK
-        wanted = max(wanted, chains.schedule.check_at)
-        # A window that outgrows its limit begins again.
-        transitions = (wanted if wanted <= chains.schedule.limit else chains.schedule.limit + wanted) - kept
-        order = Order.VALUE if chains.schedule.cheap else Order.GRADIENT
-        plan.append((math.ceil(transitions * chains.rounds_per_transition), n * cost[order]))
+        plan = [_rounds_of_chains(state.chains, settings, description)]
     else:
-        if state.stage == "start":
-            steps = max(2, _USUAL_STEPS - state.iteration) if state.plan.search else 0
-            plan += [(steps, STARTS // 2 * cost[Order.CURVATURE]), (1, n * cost[Order.CURVATURE])]
-        done = state.ensemble.iterations if state.ensemble else 0
-        most = settings.max_iterations - done
-        iterations = min(most, max(2, _USUAL_ITERATIONS - done)) if settings.tolerance else most
-        plan += [(2 * iterations, n * cost[Order.CURVATURE]), (_USUAL_TRANSITIONS * settings.verify, n)]
-    rounds, calls = sum(count for count, _ in plan), sum(count * each for count, each in plan)
-    share = min(1.0, (settings.max_rounds - state.spent.rounds) / max(rounds, 1))
+        plan = usual_rounds(state.plan, settings, description, state)
+    rounds, calls = sum(each.repeats for each in plan), sum(map(math.prod, plan))
+    share = min(1.0, max(0, settings.max_rounds - state.spent.rounds) / max(rounds, 1))
     if settings.max_model_calls is not None:
         share = min(share, max(0, settings.max_model_calls - state.spent.tally.calls) / max(calls, 1))
     return round(share * rounds), round(share * calls)
+
+
+def seconds_left(state: State, settings: Settings, calls_left: int) -> float | None:
+    """None until there is ground for it: a check that shows the current window to be on its way to passing."""
+    if state.stop_reason:
+        return 0.0
+    chains = state.chains
+    if not (chains and chains.best and chains.best.shortfall(settings) < _ON_ITS_WAY):
+        return None
+    seconds = state.seconds * calls_left / max(1, state.spent.tally.calls)
+    return seconds if settings.max_seconds is None else min(seconds, max(0.0, settings.max_seconds - state.seconds))

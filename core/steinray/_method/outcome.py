@@ -1,18 +1,19 @@
 """From a finished run to its result."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from steinray._diagnostics import evidence
 from steinray._diagnostics import verdict as words
 from steinray._diagnostics.criteria import Diagnosis
 from steinray._diagnostics.verdict import Verdict
+from steinray._method.extension import BUDGETS
 from steinray._method.state import State
 from steinray._models.base import Description
 from steinray._results.result import Optimum, Result, Stats
 from steinray._settings import Settings
 from steinray._types import Array
-
-_BUDGETS = ("max_rounds", "max_model_calls", "max_seconds")
 
 
 def _reached(state: State) -> Array:
@@ -25,10 +26,10 @@ def _reached(state: State) -> Array:
 
 
 def _verdict(state: State, settings: Settings, description: Description, diagnosis: Diagnosis | None) -> Verdict:
-    layout, tally, reason = description.layout, state.spent.tally, state.stop_reason
-    reasons = [words.budget_reason(settings, reason, state.stage)] if reason and reason in _BUDGETS else []
-    if reason == "memory":
-        reasons.append(words.OUT_OF_MEMORY)
+    layout, tally, reason = description.layout, (state.abandoned or state.spent).tally, state.stop_reason
+    reasons = [words.budget_reason(settings, reason, state.stage)] if reason and reason in BUDGETS else []
+    if reason in words.STOPPED:
+        reasons.append(words.STOPPED[reason])
     warnings = [*description.notes, *words.failure_warnings(tally, diagnosis, layout)]
     if diagnosis:
         reasons += words.check_reasons(diagnosis, settings, description, tally)
@@ -48,7 +49,8 @@ def _verdict(state: State, settings: Settings, description: Description, diagnos
     return Verdict("verified" if reason == "verified" else "unverified" if reasons else "unchecked", reasons, warnings)
 
 
-def result_of(state: State, settings: Settings, description: Description) -> Result:
+def result_of(state: State, settings: Settings, description: Description, notes: Sequence[str] = ()) -> Result:
+    """`notes` are more warnings for the verdict."""
     assert state.stop_reason
     layout, chains = description.layout, state.chains
     diagnosis = chains.best if chains else None
@@ -60,7 +62,9 @@ def result_of(state: State, settings: Settings, description: Description) -> Res
         window = _reached(state)[:, None, :]  # not a chain, but laid out as one
     with np.errstate(all="ignore"):
         verdict = _verdict(state, settings, description, diagnosis)
-    tally, optima = state.spent.tally, state.optima
+    verdict.warnings.extend(notes)
+    spent, optima = state.abandoned or state.spent, state.optima
+    tally = spent.tally
     return Result(
         draws=layout.split(window.swapaxes(0, 1).reshape(-1, layout.size)),
         particles=layout.split(np.array(state.ensemble.points.values if state.ensemble else _reached(state))),
@@ -68,7 +72,7 @@ def result_of(state: State, settings: Settings, description: Description) -> Res
         verdict=verdict,
         stats=Stats(
             iterations=state.ensemble.iterations if state.ensemble else 0,
-            rounds=state.spent.rounds,
+            rounds=spent.rounds,
             model_calls=tally.calls,
             failed_calls=tally.failed,
             seconds=state.seconds,

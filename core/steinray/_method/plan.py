@@ -5,6 +5,7 @@ from steinray._method.mcmc.adaptation import centre_count
 from steinray._method.mcmc.state import Chains
 from steinray._method.start.multistart import STARTS
 from steinray._method.transport.solvers.table import SOLVERS
+from steinray._models.base import Description
 from steinray._records import record
 from steinray._settings import MIN_PARTICLES, Settings
 
@@ -49,7 +50,11 @@ def outgrown(settings: Settings, plan: Plan, chains: Chains, rank: int | None, m
     return memory_needed(settings, plan, d, rank, draws) > max(memory, memory_needed(settings, plan, d, rank))
 
 
-def choose_plan(settings: Settings, d: int, rank: int | None, memory: int) -> Plan:
+def choose_plan(settings: Settings, description: Description, memory: int) -> Plan:
+    return fit_memory(settings, description.dimension, description.rank, memory)
+
+
+def fit_memory(settings: Settings, d: int, rank: int | None, memory: int) -> Plan:
     """Only defaults give way to memory. A job that cannot fit is refused. `rank` is that of Description."""
     low_rank = rank is not None and rank < d
 
@@ -83,4 +88,4 @@ def choose_plan(settings: Settings, d: int, rank: int | None, memory: int) -> Pl
 
 def choose_particles(settings: Settings, d: int, memory: int) -> int:
     """For a check before the model is loaded: it refuses only what no model of this dimension could fit."""
-    return choose_plan(settings, d, 1, memory).particles
+    return fit_memory(settings, d, 1, memory).particles

@@ -1,14 +1,17 @@
 """One run, a step at a time: start, then transport, then verify."""
 
+import time
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from steinray._errors import InputError, ModelError
+from steinray._method.evaluation.archive import Archive
 from steinray._method.evaluation.density import Stage
-from steinray._method.evaluation.evaluator import BudgetSpent, Evaluator
-from steinray._method.forecast import work_left
+from steinray._method.evaluation.evaluator import BudgetSpent, Evaluator, Spent
+from steinray._method.extension import reopened
+from steinray._method.forecast import seconds_left, work_left
 from steinray._method.mcmc import adaptation
 from steinray._method.mcmc.stage import Verify
 from steinray._method.mcmc.state import Chains
@@ -40,9 +43,10 @@ class Run:
         memory: int,
         poll: Poll = lambda: None,
         state: State | None = None,
+        archive: Archive | None = None,
     ) -> None:
         self.settings, self.description = settings, workers.description
-        layout, d = self.description.layout, self.description.dimension
+        layout = self.description.layout
         if settings.init == "prior" and not self.description.has_prior:
             raise InputError(
                 "init='prior' needs a model with a prior, such as InverseProblem. Use 'auto', or particles."
@@ -50,12 +54,14 @@ class Run:
         self._given = layout.join(settings.init, "init") if isinstance(settings.init, dict) else None
         if state is None:
             generator = dict(np.random.PCG64(settings.seed).state)
-            plan = choose_plan(settings, d, self.description.rank, memory)
+            plan = choose_plan(settings, self.description, memory)
             state = State(layout.labels, plan, generator, Optima.none(self.description))
         elif state.labels != layout.labels:
             raise ModelError("The model's parameters have changed since the checkpoint. Submit it as a new job.")
-        self.state, self._memory = state, memory
-        self._evaluator = Evaluator(workers, settings, poll, seconds_before=state.seconds)
+        self.state, self._memory = reopened(state, settings), memory
+        self.archive = archive or Archive(None, memory)
+        self._evaluator = Evaluator(workers, settings, poll, self.archive, seconds_before=state.seconds)
+        self._evaluator.spent = state.spent
         self._search: Stage[Search] = Multistart()
         self._transport = Transport(settings, state.plan.solver)
         self._verify: Stage[Chains] = Verify(settings)
@@ -63,6 +69,11 @@ class Run:
     @property
     def finished(self) -> bool:
         return self.state.stop_reason is not None
+
+    @property
+    def spent(self) -> Spent:
+        """All that has been spent, with the part of a step that is under way or was abandoned."""
+        return self.state.abandoned or (self.state.spent if self.finished else self._evaluator.spent_so_far)
 
     def step(self) -> None:
         rng, evaluator = np.random.default_rng(0), self._evaluator
@@ -72,36 +83,36 @@ class Run:
                 evaluator.spent, evaluator.scale = self.state.spent, self.state.scale
                 try:
                     state = self._advance(rng, self.state)
+                    state = replace(
+                        state, generator=dict(rng.bit_generator.state), spent=evaluator.spent, scale=evaluator.scale
+                    )
                     break
                 except BudgetSpent as spent:
-                    state = replace(self.state, stop_reason=spent.setting)
+                    state = replace(self.state, stop_reason=spent.setting, abandoned=evaluator.spent_so_far)
                     break
                 except LostData:
                     self._transport.curvature = None
-        self.state = replace(
-            state,
-            generator=dict(rng.bit_generator.state),
-            spent=evaluator.spent,
-            scale=evaluator.scale,
-            seconds=evaluator.seconds,
-        )
+        self.state = replace(state, seconds=evaluator.seconds)
 
     def progress(self) -> Progress:
-        state, tally = self.state, self.state.spent.tally
+        """It may be asked for in the middle of a step too, by `poll`."""
+        state, spent, ledger = self.state, self.spent, self._evaluator.ledger
         rounds_left, calls_left = work_left(state, self.settings, self.description)
-        seconds_left = state.seconds * calls_left / tally.calls if tally.calls else None
-        if seconds_left is not None and self.settings.max_seconds is not None:
-            seconds_left = min(seconds_left, max(0.0, self.settings.max_seconds - state.seconds))
+        calls_left = max(0, calls_left - (spent.tally.calls - state.spent.tally.calls))
+        began = list(ledger.under_way.values()) if ledger else []
         return Progress(
             stage=state.stage,
             iteration=state.iteration,
-            rounds=state.spent.rounds,
-            model_calls=tally.calls,
-            failed_calls=tally.failed,
-            seconds=state.seconds,
+            rounds=spent.rounds,
+            model_calls=spent.tally.calls,
+            failed_calls=spent.tally.failed,
+            seconds=self._evaluator.seconds if ledger else state.seconds,
             rounds_left=rounds_left,
             model_calls_left=calls_left,
-            seconds_left=seconds_left,
+            seconds_left=seconds_left(state, self.settings, calls_left),
+            calls_under_way=len(began),
+            oldest_call_seconds=time.monotonic() - min(began) if began else None,
+            usual_call_seconds=None if self.description.vectorized else self.archive.usual_seconds,
         )
 
     def _advance(self, rng: np.random.Generator, state: State) -> State:

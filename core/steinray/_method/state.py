@@ -28,6 +28,7 @@ class State:
     ensemble: Ensemble | None = None
     chains: Chains | None = None
     stop_reason: str | None = None
+    abandoned: Spent | None = None  # what had been spent in all, when a budget ended a step part of the way through
 
     @property
     def particles(self) -> int:

@@ -1,15 +1,19 @@
 """What every kind of model gives to the method."""
 
+import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from steinray._errors import InputError, listing, suggestion
 from steinray._layout import Layout
-from steinray._models.calls import CallLog, Tally
+from steinray._models.calls import CallLog, Tally, numbers
+from steinray._models.functions import UserFunction
 from steinray._records import record
 from steinray._threads import one_thread
 from steinray._types import Array
@@ -41,6 +45,7 @@ class Description:
     free: Layout | None = None  # of the unconstrained coordinates, where it is not `layout`
     outputs: int = 0  # the width of `Points.predicted`
     inputs: Array | None = None  # the coordinates that the prediction depends on
+    observations: int = 0  # that a simulator's prediction is compared with
 
     @property
     def coordinates(self) -> Layout:
@@ -111,6 +116,16 @@ class Computed(NamedTuple):
     predicted: Array | None = None
 
 
+@dataclass(frozen=True)
+class Evaluation:
+    """A model at one point, on the user's scale. A model that is not made of the last three has None for them."""
+
+    log_density: float
+    log_likelihood: float | None = None
+    log_prior: float | None = None
+    predicted: Any = None  # an array, or a dict of them by output
+
+
 class Target(ABC):
     """A model, ready to be evaluated. It lives where the user's code runs.
 
@@ -118,6 +133,9 @@ class Target(ABC):
     """
 
     description: Description
+    model_function: UserFunction  # the one whose calls are model calls
+    functions: tuple[Any, ...]  # all of them, as the user gave them
+    fixed: Mapping[str, Array] = MappingProxyType({})  # parameters that are not sampled
 
     @abstractmethod
     def to_user(self, x: Array) -> Array:
@@ -131,6 +149,10 @@ class Target(ABC):
     def compute(self, x: Array, values: Array, order: Order, scale: Array | None, log: CallLog) -> Computed:
         """`scale` is each coordinate's conditional sd, where it is known, to size finite differences."""
 
+    @abstractmethod
+    def at_user_point(self, values: Array) -> Evaluation:
+        """One call. It raises ModelError if that fails."""
+
     def misfit(self, x: Array, predicted: Array) -> tuple[Array, Array, Array]:
         """U, had the simulator given `predicted` at x, and its gradients in `predicted` and in x. It calls no model."""
         raise NotImplementedError("Only a model with `outputs` has a misfit.")
@@ -139,6 +161,10 @@ class Target(ABC):
         """For arithmetic of the method that needs this target at hand."""
         with one_thread():
             return job(self)
+
+    def call(self, job: Callable[["Target"], Any]) -> Any:
+        """For a job that calls the model outside any round, with the model's own threads."""
+        return job(self)
 
     def evaluate(self, x: Array, order: Order, scale: Array | None, log: CallLog) -> tuple[Points, Tally, Array | None]:
         """`compute`, with whatever is not finite made harmless."""
@@ -162,3 +188,42 @@ class Model(ABC):
 
     @abstractmethod
     def _target(self) -> Target: ...
+
+    def evaluate(self, p: Any) -> Evaluation:
+        """Calls the model once, in this process, at the parameters `p`: a dict by name, or a vector if it takes one.
+
+        The result has `log_density`, on your own scale, and where the model is made of them, `log_likelihood`,
+        `log_prior` and `predicted`. A call that raises is a ModelError.
+        """
+        if self not in _targets:
+            _targets[self] = self._target()
+        with np.errstate(all="ignore"):
+            return _targets[self].at_user_point(_flat_point(_targets[self], p))
+
+
+# Building a target may compile the model. It is kept here, and not in the model, which must stay light to pickle.
+_targets: "weakref.WeakKeyDictionary[Model, Target]" = weakref.WeakKeyDictionary()
+
+
+def _flat_point(target: Target, p: Any) -> Array:
+    """A point that the user gave. It may hold fixed and derived values too, as a draw or an optimum does."""
+    layout, needed = target.description.layout, target.description.coordinates.names
+    if not hasattr(p, "items"):
+        if len(needed) > 1:
+            raise InputError(f"p must be a dict with a value for each of {listing(needed)}, not {type(p).__name__}.")
+        p = {needed[0]: p}
+    given = {name: numbers(f"p[{name!r}]", value) for name, value in p.items()}
+    for name in given.keys() & target.fixed.keys():
+        if not np.array_equal(given.pop(name), target.fixed[name]):
+            raise InputError(f"p: the prior fixes {name!r} at {target.fixed[name]}. Leave it out, or change the prior.")
+    flat = np.zeros(layout.size)
+    for name in dict.fromkeys([*given, *needed]):
+        if name not in layout.names:
+            raise InputError(f"p: the model has no parameter {name!r}. {suggestion(str(name), layout.names)}")
+        shape = layout.shapes[layout.names.index(name)]
+        if name not in given or given[name].shape != shape or not np.isfinite(given[name]).all():
+            raise InputError(
+                f"p: {name!r} must be {f'finite numbers of shape {shape}' if shape else 'a finite number'}."
+            )
+        flat[layout.slices[name]] = given[name].ravel()
+    return flat

@@ -1,6 +1,6 @@
-"""Calling the user's functions: their arguments, their results, and a tally of their failures."""
+"""What the user's functions give back: the shapes of their results, and a tally of their failures."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from steinray._errors import InputError, ModelError, user_traceback
 from steinray._layout import Layout
+from steinray._models.memo import Memo
 from steinray._records import record
 from steinray._types import Array
 
@@ -53,6 +54,13 @@ def shaped(result: Any, shape: tuple[int, ...] | None, *, key: Any = None) -> Ar
     return array.reshape(shape)
 
 
+def described(name: str, error: BaseException) -> tuple[str, str]:
+    """How a call of the function `name` failed, and the user's traceback if there is one."""
+    if isinstance(error, CallFailed):
+        return str(error), ""
+    return f"{name} raised {type(error).__name__}: {str(error)[:300]}", user_traceback(error)
+
+
 @record("failure")
 class Failure:
     """One call that failed: where, on the user's scale, and how."""
@@ -92,20 +100,17 @@ class CallLog:
 
     before_call: Callable[[int], None] | None = None
     after_call: Callable[[], None] | None = None
+    memo: Memo | None = None
     calls: int = 0
     broken: int = 0
     not_finite: int = 0
     broken_examples: list[Failure] = field(default_factory=list)
     not_finite_examples: list[Failure] = field(default_factory=list)
 
-    def raised(self, name: str, values: Array, error: BaseException) -> None:
+    def failed(self, values: Array, what: str, traceback: str) -> None:
         self.broken += 1
         if len(self.broken_examples) < _EXAMPLES:
-            if isinstance(error, CallFailed):
-                self.broken_examples.append(Failure(values.copy(), str(error)))
-            else:
-                what = f"{name} raised {type(error).__name__}: {str(error)[:300]}"
-                self.broken_examples.append(Failure(values.copy(), what, user_traceback(error)))
+            self.broken_examples.append(Failure(values.copy(), what, traceback or None))
 
     def ruled_out(self, values: Array, why: str) -> None:
         """A finite result that still has density zero."""
@@ -118,116 +123,15 @@ class CallLog:
         for row, result in zip(values[: _EXAMPLES - len(self.not_finite_examples)], results, strict=False):
             self.not_finite_examples.append(Failure(row.copy(), f"{name} returned {result[~np.isfinite(result)][0]}"))
 
+    def raise_failure(self, layout: Layout) -> None:
+        """For a single call that the user asked for, whose failure is no mere point of density zero."""
+        for failure in self.broken_examples:
+            message = f"At {layout.describe(failure.values)}, {failure.what.rstrip('.')}."
+            raise ModelError(message, parameters=layout.plain(failure.values), traceback=failure.traceback)
+
     def tally(self) -> Tally:
         examples = tuple(self.broken_examples), tuple(self.not_finite_examples)
         return Tally(self.calls, self.broken, self.not_finite, *examples)
-
-
-class Arguments:
-    """Builds `p` from a flat point: a vector, or a dict with the fixed values and without the `hidden` names."""
-
-    def __init__(
-        self,
-        layout: Layout,
-        *,
-        named: bool,
-        fixed: Mapping[str, Array] | None = None,
-        hidden: frozenset[str] = frozenset(),
-        order: Sequence[str] | None = None,
-    ) -> None:
-        self.layout = layout
-        self._order = [name for name in order or layout.names if name not in hidden]
-        self._named = named
-        self._fixed = {name: value for name, value in (fixed or {}).items() if name not in hidden}
-        self._parts = [
-            (name, layout.slices[name], shape)
-            for name, shape in zip(layout.names, layout.shapes, strict=True)
-            if name not in hidden
-        ]
-
-    def one(self, row: Array) -> Any:
-        row = row.copy()  # the user's function may write to it
-        if not self._named:
-            return row
-        p = {name: row[part].reshape(shape) if shape else row[part.start] for name, part, shape in self._parts}
-        for name, value in self._fixed.items():
-            p[name] = value.copy()[()]
-        return {name: p[name] for name in self._order} if self._fixed else p
-
-    def many(self, rows: Array) -> Any:
-        if not self._named:
-            return rows.copy()
-        p = {name: rows[:, part].reshape(len(rows), *shape).copy() for name, part, shape in self._parts}
-        p |= {name: np.repeat(value[None], len(rows), 0) for name, value in self._fixed.items()}
-        return {name: p[name] for name in self._order}
-
-    def free(self) -> Array:
-        """For each number of `p`, flattened in order, whether it is sampled."""
-        sizes = {name: part.stop - part.start for name, part, _ in self._parts}
-        counts = [sizes[name] if name in sizes else self._fixed[name].size for name in self._order]
-        return np.repeat(np.array([name in sizes for name in self._order], bool), counts)
-
-
-@dataclass(frozen=True)
-class UserFunction:
-    """One of the user's functions. A call that raises gives NaN. A result of the wrong shape is an error."""
-
-    function: Callable[[Any], Any]
-    name: str
-    shape: tuple[int, ...]
-    arguments: Arguments
-    vectorized: bool
-    counted: bool = False  # its calls are model calls
-    # Applied to each result, and the shape of its particle axis, before its own shape is checked.
-    prepare: Callable[[Any, tuple[int, ...]], Any] | None = None
-    used: Array | None = None  # the entries along the first axis that matter. None: all
-
-    def __call__(self, values: Array, log: CallLog) -> Array:
-        """The results (n, *shape) at `values` (n, d). A row that is not finite is never passed on."""
-        out = np.full((len(values), *self.shape), np.nan)
-        rows = np.flatnonzero(np.isfinite(values).all(1))
-        log.calls += len(rows) if self.counted else 0
-        if self.vectorized and len(rows) > 1 and self._call(values, rows, out, log):
-            returned = rows
-        else:
-            returned = rows[np.array([self._call(values, row, out, log) for row in rows[:, None]], bool)]
-        if self.used is not None:
-            out = np.ascontiguousarray(out[:, self.used])
-        flat = out.reshape(len(out), int(np.prod(out.shape[1:])))
-        bad = returned[~np.isfinite(flat[returned]).all(1)]
-        log.returned_not_finite(self.name, values[bad], flat[bad])
-        return out
-
-    def _call(self, values: Array, rows: Array, out: Array, log: CallLog) -> bool:
-        first = values[rows[0]]
-        p = self.arguments.many(values[rows]) if self.vectorized else self.arguments.one(first)
-        if log.before_call:
-            log.before_call(len(rows))
-        try:
-            result = self.function(p)
-        except Unreachable:
-            raise
-        except (Exception, SystemExit) as error:
-            if len(rows) == 1:  # a batch is tried again point by point, to find the guilty ones
-                log.raised(self.name, first, error)
-            return False
-        finally:
-            if log.after_call:
-                log.after_call()
-        if isinstance(result, float) and ((not self.shape and len(rows) == 1) or not np.isfinite(result)):
-            out[rows] = result
-            return True
-        particles = (len(rows),) if self.vectorized else ()
-        try:
-            out[rows] = shaped(self.prepare(result, particles) if self.prepare else result, particles + self.shape)
-        except WrongResult as wrong:
-            if wrong.cut_short and self.counted and not self.vectorized:  # as solve_ivp's is, when it gives up
-                log.raised(self.name, first, CallFailed(f"{self.name} {wrong}"))
-                return False
-            layout = self.arguments.layout
-            message = f"{self.name} {wrong} at {layout.describe(first)}."
-            raise ModelError(message, parameters=layout.plain(first)) from None
-        return True
 
 
 def require_callable(name: str, function: Any, *, optional: bool = False) -> None:

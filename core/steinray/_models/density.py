@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from steinray._models import finite_differences
-from steinray._models.base import Computed, Description, Model, Order, Target
-from steinray._models.calls import Arguments, CallLog, UserFunction, require_callable
+from steinray._models.base import Computed, Description, Evaluation, Model, Order, Target
+from steinray._models.calls import CallLog, require_callable
 from steinray._models.constraints import Parameters, Transform
 from steinray._models.external.base import External, require_single
+from steinray._models.functions import Arguments, UserFunction
 from steinray._types import Array
 
 
@@ -45,7 +46,11 @@ class LogDensity(Model):
         if isinstance(logp, External):
             offered = logp._connect(arguments, None)
             logp, grad = offered.forward, grad or offered.jacobian
-        return DensityTarget(transform, arguments, logp, grad, hessian, vectorized=self._vectorized, hand_written=True)
+        target = DensityTarget(
+            transform, arguments, logp, grad, hessian, vectorized=self._vectorized, hand_written=True
+        )
+        target.functions = tuple(each for each in self._functions if each is not None)
+        return target
 
 
 class DensityTarget(Target):
@@ -64,10 +69,13 @@ class DensityTarget(Target):
     ) -> None:
         d = transform.layout.size
         self._transform = transform
-        self._logp = UserFunction(logp, "logp", (), arguments, vectorized, counted=True)
-        derivative = replace(self._logp, counted=False)
-        self._grad = replace(derivative, function=grad, name="grad", shape=(d,)) if grad else None
-        self._hessian = replace(derivative, function=hessian, name="hessian", shape=(d, d)) if hessian else None
+        self._logp = UserFunction(logp, "logp", (), arguments, vectorized)
+        self.model_function, self.functions = (
+            self._logp,
+            tuple(each for each in (logp, grad, hessian) if each is not None),
+        )
+        self._grad = replace(self._logp, function=grad, name="grad", shape=(d,)) if grad else None
+        self._hessian = replace(self._logp, function=hessian, name="hessian", shape=(d, d)) if hessian else None
         with_gradient = 1 if grad else 1 + 2 * d
         self.description = Description(
             transform.layout,
@@ -86,44 +94,55 @@ class DensityTarget(Target):
         return self._transform.from_user(values)
 
     def compute(self, x: Array, values: Array, order: Order, scale: Array | None, log: CallLog) -> Computed:
-        energy = self._energy(x, log)
+        n, d = x.shape
+        energy = self._energy(x, log, np.arange(n))
         if order == Order.VALUE:
             return Computed(energy)
-        n, d = x.shape
         gradient = np.zeros((n, d))
         curvature = np.zeros((n, d, d)) if order == Order.CURVATURE else None
         live = np.flatnonzero(np.isfinite(energy))
         # In groups, since differences multiply the points by d.
         for rows in np.array_split(live, 1 + len(live) * d * d // 2**22) if len(live) else ():
-            gradient[rows], hessian = self._derivatives(x[rows], energy[rows], curvature is not None, scale, log)
+            gradient[rows], hessian = self._derivatives(x[rows], energy[rows], curvature is not None, scale, log, rows)
             if curvature is not None:
                 curvature[rows] = hessian
         return Computed(energy, gradient, curvature)
 
-    def _energy(self, x: Array, log: CallLog) -> Array:
-        return -self._logp(self.to_user(x), log) - self._transform.log_jacobian(x)
+    def at_user_point(self, values: Array) -> Evaluation:
+        if np.isnan(self.from_user(values[None])).any():
+            return Evaluation(-np.inf)
+        log_density = self._logp.whole_output(values, log := CallLog())
+        log.raise_failure(self.description.layout)
+        return Evaluation(float(log_density))
 
-    def _gradient(self, x: Array, log: CallLog) -> Array:
+    def _energy(self, x: Array, log: CallLog, owners: Array) -> Array:
+        return -self._logp(self.to_user(x), log, owners) - self._transform.log_jacobian(x)
+
+    def _gradient(self, x: Array, log: CallLog, owners: Array) -> Array:
         assert self._grad
         derivatives = self._transform.derivatives(x)
-        return -self._grad(self.to_user(x), log) * derivatives.first - derivatives.log_first
+        return -self._grad(self.to_user(x), log, owners) * derivatives.first - derivatives.log_first
 
     def _derivatives(
-        self, x: Array, energy: Array, second: bool, scale: Array | None, log: CallLog
+        self, x: Array, energy: Array, second: bool, scale: Array | None, log: CallLog, owners: Array
     ) -> tuple[Array, Array | None]:
         if self._grad:
-            gradient, hessian = self._gradient(x, log), None
+            gradient, hessian = self._gradient(x, log, owners), None
         else:
             gradient, hessian = finite_differences.from_values(
-                lambda at: self._energy(at, log), x, energy, scale, hessian=second and not self._hessian
+                lambda at, rows: self._energy(at, log, owners[rows]),
+                x,
+                energy,
+                scale,
+                hessian=second and not self._hessian,
             )
         if not second or hessian is not None:
             return gradient, hessian
         if not self._hessian:
             return gradient, finite_differences.from_gradients(
-                lambda at: self._gradient(at, log), x, energy, gradient, scale
+                lambda at, rows: self._gradient(at, log, owners[rows]), x, energy, gradient, scale
             )
-        derivatives, given = self._transform.derivatives(x), self._hessian(self.to_user(x), log)
+        derivatives, given = self._transform.derivatives(x), self._hessian(self.to_user(x), log, owners)
         hessian = given + given.swapaxes(1, 2)
         hessian *= -derivatives.first[:, :, None] / 2
         hessian *= derivatives.first[:, None, :]

@@ -7,7 +7,8 @@ import numpy as np
 
 from steinray._types import Array
 
-Function: TypeAlias = Callable[[Array], Array]
+# (points, the row of x that each serves) -> the values or the gradients there.
+Function: TypeAlias = Callable[[Array, Array], Array]
 # (rows, axes, steps) -> the first and second differences of U there.
 Probe: TypeAlias = Callable[[Array, Array, Array], tuple[Array, Array]]
 
@@ -57,7 +58,7 @@ def from_values(
     first, second = np.empty((n, d)), np.empty((n, d))
 
     def probe(rows: Array, axes: Array, steps: Array) -> tuple[Array, Array]:
-        up, down = energy_at(_moved(x, rows, axes, steps)), energy_at(_moved(x, rows, axes, -steps))
+        up, down = energy_at(_moved(x, rows, axes, steps), rows), energy_at(_moved(x, rows, axes, -steps), rows)
         first[rows, axes], second[rows, axes] = (up - down) / 2, up + down - 2 * energy[rows]
         return first[rows, axes], second[rows, axes]
 
@@ -68,7 +69,8 @@ def from_values(
     curve[:, range(d), range(d)] = second
     for i in range(1, d):  # a row at a time: all the corners at once would take n d³ numbers
         shift = steps[:, None, :] * (np.eye(d)[:i] + np.eye(d)[i])
-        up, down = (energy_at((x[:, None] + sign * shift).reshape(-1, d)).reshape(n, i) for sign in (1, -1))
+        rows = np.arange(n).repeat(i)
+        up, down = (energy_at((x[:, None] + sign * shift).reshape(-1, d), rows).reshape(n, i) for sign in (1, -1))
         mixed = (up + down - 2 * energy[:, None] - second[:, i, None] - second[:, :i]) / 2
         curve[:, i, :i] = curve[:, :i, i] = np.where(np.isfinite(mixed), mixed, 0)  # a corner may lie beyond a wall
     return first / steps, curve / steps[:, :, None] / steps[:, None, :]
@@ -80,7 +82,7 @@ def from_gradients(gradient_at: Function, x: Array, energy: Array, gradient: Arr
     hessian = np.empty((n, d, d))
 
     def probe(rows: Array, axes: Array, steps: Array) -> tuple[Array, Array]:
-        change = gradient_at(_moved(x, rows, axes, steps)) - gradient_at(_moved(x, rows, axes, -steps))
+        change = gradient_at(_moved(x, rows, axes, steps), rows) - gradient_at(_moved(x, rows, axes, -steps), rows)
         hessian[rows, axes] = change / (2 * steps[:, None])
         return gradient[rows, axes] * steps, hessian[rows, axes, axes] * steps**2
 

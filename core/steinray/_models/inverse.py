@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from steinray._errors import InputError
-from steinray._models.base import Computed, Description, Model, Order, Target
-from steinray._models.calls import Arguments, CallLog, UserFunction, require_callable
+from steinray._models.base import Computed, Description, Evaluation, Model, Order, Target
+from steinray._models.calls import CallLog, require_callable
 from steinray._models.external.base import Connected, External, require_single
+from steinray._models.functions import Arguments, UserFunction
 from steinray._models.likelihood.misfit import Misfit
 from steinray._models.outputs import Outputs, keyed
 from steinray._models.priors.joint import Gaussian, build_prior
@@ -79,15 +80,17 @@ class InverseTarget(Target):
             (m,),
             arguments,
             problem._vectorized,
-            counted=True,
             prepare=self._outputs.join if self._outputs.named else None,
             used=None if seen.all() else seen,
+            inputs=self._columns,
         )
+        self.model_function, self.fixed = self._forward, self._prior.fixed
+        self.functions = tuple(each for each in (problem._forward, problem._jacobian) if each is not None)
         self._jacobian = None
         if jacobian := problem._jacobian or offered.jacobian:
             shape = m, len(self._columns)
             self._jacobian = replace(
-                self._forward, function=jacobian, name="jacobian", shape=shape, counted=False, prepare=self._stacked
+                self._forward, function=jacobian, name="jacobian", shape=shape, prepare=self._stacked
             )
         with_jacobian = 1 if self._jacobian else 1 + len(self._columns)
         self.description = Description(
@@ -101,6 +104,7 @@ class InverseTarget(Target):
             rank=int(seen.sum()) + layout.size - len(self._columns),
             outputs=int(seen.sum()) if seen.sum() <= _MOST_KEPT else 0,
             inputs=self._columns,
+            observations=int(seen.sum()),
         )
 
     def _stacked(self, jacobian: Any, particles: tuple[int, ...]) -> Any:
@@ -130,8 +134,8 @@ class InverseTarget(Target):
         numbers_per_point = width * d if gradient is not None else self._forward.shape[0] + d
         group = max(1, 2**22 // numbers_per_point)
         for rows in (slice(start, start + group) for start in range(0, n, group)):
-            z, theta = x[rows], values[rows]
-            predicted = self._forward(theta, log)
+            z, theta, owners = x[rows], values[rows], np.arange(n)[rows]
+            predicted = self._forward(theta, log, owners)
             energy[rows], kept[rows] = self._energy(z, theta, predicted), predicted[:, : kept.shape[1]]
             for row in np.flatnonzero(~np.isfinite(energy[rows]) & np.isfinite(predicted).all(1)):
                 if why := self._likelihood.objection(predicted[row], theta[row]):
@@ -140,7 +144,7 @@ class InverseTarget(Target):
                 continue
             misfit = self._likelihood.derivatives(predicted, theta)
             jacobian = self._jacobian_in_z(
-                z, np.where(np.isfinite(energy[rows, None]), theta, np.nan), predicted, scale, log
+                z, np.where(np.isfinite(energy[rows, None]), theta, np.nan), predicted, scale, log, owners
             )
             own = np.zeros((len(z), 2, d)) if misfit.own is None else self._prior.pull_back(misfit.own, z, theta)
             gradient[rows] = z + (misfit.by_prediction[:, None, :] @ jacobian)[:, 0] + own[:, 0]
@@ -154,6 +158,17 @@ class InverseTarget(Target):
                 curvature[rows, range(d), range(d)] += 1 + own[:, 1] ** 2
         return Computed(energy, gradient, curvature, kept)
 
+    def at_user_point(self, values: Array) -> Evaluation:
+        log, z = CallLog(), self.from_user(values[None])
+        whole = self._forward.whole_output(values[self._columns], log)
+        log.raise_failure(self.description.layout)
+        log_likelihood = -self._likelihood.energy(whole[None, self._outputs.seen], values[None])[0]
+        log_likelihood, log_prior = (
+            float(np.nan_to_num(each, nan=-np.inf, neginf=-np.inf))
+            for each in (log_likelihood, self._prior.log_density(z, values[None])[0])
+        )
+        return Evaluation(log_likelihood + log_prior, log_likelihood, log_prior, self._outputs.split(whole))
+
     def _energy(self, z: Array, values: Array, predicted: Array) -> Array:
         return self._likelihood.energy(predicted, values) + (z * z + np.log(2 * np.pi)).sum(1) / 2
 
@@ -163,12 +178,14 @@ class InverseTarget(Target):
         own = 0 if derivatives.own is None else self._prior.pull_back(derivatives.own, x, values)[:, 0]
         return self._energy(x, values, predicted), derivatives.by_prediction, x + own
 
-    def _jacobian_in_z(self, z: Array, values: Array, predicted: Array, scale: Array | None, log: CallLog) -> Array:
+    def _jacobian_in_z(
+        self, z: Array, values: Array, predicted: Array, scale: Array | None, log: CallLog, owners: Array
+    ) -> Array:
         """The Jacobian (n, m, d) of the prediction with respect to z. Rows of NaN in `values` cost no call."""
         (n, d), m, columns = z.shape, predicted.shape[1], self._columns
         jacobian = np.zeros((n, m, d))
         if self._jacobian:
-            jacobian[:, :, columns] = self._jacobian(values, log)
+            jacobian[:, :, columns] = self._jacobian(values, log, owners)
             return self._prior.pull_back(jacobian, z, values)
         # The long default step survives adaptive solvers and rounded output. It shortens only where the
         # posterior is so much narrower than the prior that the step would leave it far behind.
@@ -176,6 +193,7 @@ class InverseTarget(Target):
         moved = np.repeat(z[:, None, :], len(columns), 1)
         moved[:, np.arange(len(columns)), columns] += steps[columns]
         moved[np.isnan(values).any(1)] = np.nan
-        ahead = self._forward(self.to_user(moved.reshape(-1, d)), log).reshape(n, len(columns), m)
+        ahead = self._forward(self.to_user(moved.reshape(-1, d)), log, owners.repeat(len(columns)))
+        ahead = ahead.reshape(n, len(columns), m)
         jacobian[:, :, columns] = (ahead - predicted[:, None, :]).swapaxes(1, 2) / steps[columns]
         return jacobian

@@ -59,6 +59,11 @@ class Outputs:
             parts.append(shaped(result[key], (*before, len(data), *after), key=key))
         return np.concatenate(parts, len(before))
 
+    def split(self, flat: Array) -> Any:
+        """One whole prediction, laid out as the data were given: a vector, or a dict of them."""
+        parts = np.split(flat, np.cumsum([len(part) for part in self.data.values()])[:-1])
+        return dict(zip(self.data, parts, strict=True)) if self.named else flat
+
 
 def _is_axis(index: Any) -> bool:
     return getattr(index, "nlevels", None) == 1

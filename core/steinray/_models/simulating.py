@@ -8,7 +8,7 @@ import numpy as np
 
 from steinray._errors import InputError, ModelError, suggestion
 from steinray._models.base import Model, Target
-from steinray._models.calls import CallLog, Failure, Unreachable, WrongResult, shaped
+from steinray._models.calls import Failure, Unreachable, WrongResult, described, shaped
 from steinray._models.external.base import External
 from steinray._models.inverse import InverseProblem, InverseTarget
 from steinray._models.loading import built
@@ -51,14 +51,14 @@ class _SimulationTarget(InverseTarget):
         return [self._one(row[:-1], int(row[-1])) for row in batch]
 
     def _one(self, values: Array, seed: int) -> dict[Any, Array] | Failure:
-        arguments, log = self._forward.arguments, CallLog()
+        arguments = self._forward.arguments
         try:
             result = self._function(arguments.many(values[None]) if self._batched else arguments.one(values))
         except Unreachable:
             raise
         except (Exception, SystemExit) as error:
-            log.raised("forward", values, error)
-            return log.broken_examples[0]
+            what, traceback = described("forward", error)
+            return Failure(values, what, traceback or None)
         if isinstance(result, float) and not np.isfinite(result):
             return Failure(values, f"forward returned {result}")
         try:

@@ -60,6 +60,9 @@ export class Stages {
       counted(now.model_calls, "model call"),
       now.failed_calls > 0 && counted(now.failed_calls, "failed call"),
       duration(now.seconds),
+      state === "running" &&
+        now.oldest_call_seconds >= 1 &&
+        `${counted(now.calls_under_way, "call")} under way, the oldest for ${duration(now.oldest_call_seconds)}`,
       state === "running" && now.seconds_left && `about ${duration(now.seconds_left)} left`,
     ];
     update(this.#totals, `In all: ${totals.filter(Boolean).join(" · ")}`);

@@ -101,7 +101,8 @@ def smallest_order(description: Description) -> Order:
 def evaluate(density: ShardedDensity, x: Array, order: Order = Order.CURVATURE) -> tuple[Points, Curvature]:
     """One round of U, g and curvature."""
     batch = density.batch(x, order)
-    return batch.points, Curvature.of(batch.parts, order == Order.ROOT)
+    curvature = Curvature.of(batch.parts, order == Order.ROOT)
+    return batch.points, curvature if batch.rows is None else curvature.take(batch.rows)
 
 
 def restore(density: ShardedDensity, x: Array, order: Order) -> Curvature:

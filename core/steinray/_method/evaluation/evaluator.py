@@ -1,13 +1,18 @@
-"""The true model as a `ShardedDensity`: it counts rounds and calls, and keeps them within their budgets."""
+"""The true model as a `ShardedDensity`: it looks in the archive first, counts calls, and keeps the budgets."""
 
+import hashlib
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Any
 
-from steinray._models.base import Order, Points, Target
+import numpy as np
+
+from steinray._method.evaluation.archive import Archive
+from steinray._models.base import Description, Order, Points, Target
 from steinray._models.calls import Tally
-from steinray._pool import Batch, Handle, Poll, Workers
+from steinray._models.memo import MODEL_FUNCTIONS, Call
+from steinray._pool import Batch, Handle, Ledger, Poll, Workers
 from steinray._records import record
 from steinray._settings import Settings
 from steinray._types import Array
@@ -27,13 +32,22 @@ class Spent:
     tally: Tally = field(default_factory=Tally)
 
 
+def fingerprints(x: Array, description: Description) -> list[bytes]:
+    """Of each point, without the coordinates that the model's function never sees."""
+    seen = np.ascontiguousarray(x if description.inputs is None else x[:, description.inputs], "<f8")
+    return [hashlib.blake2b(row.data, digest_size=8).digest() for row in seen]
+
+
 class Evaluator:
     """The method's only way to the model. Each call of `batch` or `points` is one round."""
 
-    def __init__(self, workers: Workers, settings: Settings, poll: Poll, *, seconds_before: float = 0) -> None:
-        self.description = workers.description
+    def __init__(
+        self, workers: Workers, settings: Settings, poll: Poll, archive: Archive, *, seconds_before: float = 0
+    ) -> None:
+        self.description, self.archive = workers.description, archive
         self.spent = Spent()
         self.scale: Array | None = None  # each coordinate's conditional sd, which sizes finite differences
+        self.ledger: Ledger | None = None  # of the round under way
         self._workers, self._settings, self._outer_poll = workers, settings, poll
         self._began = time.monotonic() - seconds_before
 
@@ -45,27 +59,64 @@ class Evaluator:
     def tally(self) -> Tally:
         return self.spent.tally
 
+    @property
+    def spent_so_far(self) -> Spent:
+        """With the calls that the next round has made already, since it began or before an interruption."""
+        calls = self.tally.calls + self.archive.model_calls_in(self.spent.rounds + 1)
+        return replace(self.spent, tally=replace(self.tally, calls=calls))
+
     def _poll(self) -> None:
+        self.archive.sync()
         self._outer_poll()
         if self._settings.max_seconds is not None and self.seconds > self._settings.max_seconds:
             raise BudgetSpent("max_seconds")
 
     def batch(self, x: Array, order: Order) -> Batch:
         self._poll()
-        limit, calls = self._settings.max_model_calls, len(x) * self.description.calls(order)
         if self.spent.rounds >= self._settings.max_rounds:
             raise BudgetSpent("max_rounds")
-        if limit is not None and self.tally.calls + calls > limit:
+        number, rows = self.spent.rounds + 1, None
+        if not self.description.vectorized:  # whose batches stay whole, since their rounding may depend on it
+            x, rows = _distinct(x)
+        ledger = self._ledger(x, number, since=number if self.description.vectorized else 0)
+        limit = self._settings.max_model_calls
+        if limit is not None and self.tally.calls + self._new_calls(x, order, ledger) > limit:
             raise BudgetSpent("max_model_calls")
-        batch = self.uncounted(x, order)
-        self.spent = Spent(self.spent.rounds + 1, self.tally + batch.tally)
-        return batch
+        batch = self._evaluate(x, order, ledger)
+        self.spent = Spent(number, self.tally + batch.tally)
+        return batch if rows is None else replace(batch, points=batch.points.take(rows), rows=rows)
 
     def points(self, x: Array, order: Order) -> Points:
         return self.batch(x, order).points
 
     def uncounted(self, x: Array, order: Order) -> Batch:
-        return self._workers.evaluate(x, order, self.scale, self._poll)
+        return self._evaluate(x, order, self._ledger(x, self.spent.rounds, since=0))
+
+    def _ledger(self, x: Array, number: int, *, since: int) -> Ledger:
+        """For round `number`, which may recall the calls of the rounds from `since` on."""
+        points = fingerprints(x, self.description)
+
+        def known(rows: slice) -> list[Call]:
+            calls = [] if self.archive.empty else self.archive.at(set(points[rows]))
+            return [call for call in calls if call.round >= since]
+
+        return Ledger(points, number, known, self.archive.add)
+
+    def _new_calls(self, x: Array, order: Order, ledger: Ledger) -> int:
+        """The model calls that the round will count, unless a density's finite differences must search for a step."""
+        old = {
+            call.point
+            for call in ledger.known(slice(None))
+            if call.function in MODEL_FUNCTIONS and call.round < ledger.round
+        }
+        return int(np.isfinite(x).all(1).sum()) * self.description.calls(order) - len(old)
+
+    def _evaluate(self, x: Array, order: Order, ledger: Ledger) -> Batch:
+        self.ledger = ledger
+        try:
+            return self._workers.evaluate(x, order, self.scale, self._poll, ledger)
+        finally:
+            self.ledger = None
 
     def apply(self, jobs: Sequence[Callable[[Target], Any]]) -> list[Any]:
         return self._workers.ask("apply", jobs, self._poll)
@@ -77,3 +128,18 @@ class Evaluator:
 
     def share(self, value: Any) -> Handle:
         return self._workers.share(value)
+
+
+_ROUNDING_BITS = 10  # points that differ only in these last bits, 2e-13 of their size, were meant to be the same
+
+
+def _distinct(x: Array) -> tuple[Array, Array | None]:
+    """The distinct rows of x, in their order, and which of them each row is. That is None if none repeats."""
+    numbers: dict[bytes, int] = {}
+    rows = np.array(
+        [
+            numbers.setdefault(row.tobytes(), len(numbers))
+            for row in np.ascontiguousarray(x).view(np.int64) >> _ROUNDING_BITS
+        ]
+    )
+    return (x, None) if len(numbers) == len(x) else (x[np.unique(rows, return_index=True)[1]], rows)

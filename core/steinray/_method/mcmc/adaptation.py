@@ -82,7 +82,7 @@ def switch(density: ShardedDensity, rng: np.random.Generator, chains: Chains, de
 def _begun(chains: Chains, phase: Phase, length: int, kernel: Kernel, tuning: Tuning) -> Chains:
     chains = replace(chains, kernel=kernel, tuning=tuning, window=Window())
     return chains.scheduled(
-        phase=phase, planned=length, limit=length, check_at=FIRST_CHECK, burn_in=0, tails_probed=False
+        phase=phase, planned=length, limit=length, check_at=FIRST_CHECK, burn_in=0, tails_probed=False, has_passed=False
     )
 
 

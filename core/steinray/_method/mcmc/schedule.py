@@ -54,7 +54,7 @@ class Check:
 
 @record("schedule")
 class Schedule:
-    """Where the chains stand. The first six fields belong to the current window."""
+    """Where the chains stand. The first seven fields belong to the current window."""
 
     phase: Phase
     planned: int = FIRST_LENGTH  # its length, in draws of each chain
@@ -62,6 +62,7 @@ class Schedule:
     check_at: int = FIRST_CHECK
     burn_in: int = 0  # its first draws, which are dropped if it fails a check
     tails_probed: bool = False
+    has_passed: bool = False  # under looser criteria. So its moves work, and it only needs more draws
     finding: Mixing | Check | None = None  # of the last transition, until it has been acted on
     surrogate_esjd: float = 0.0  # of the last window in each of the cheap phases
     delayed_esjd: float = 0.0
@@ -140,7 +141,7 @@ def decide(schedule: Schedule, facts: Facts) -> Decision:
     if isinstance(finding, Check) and (decision := _after_check(schedule, facts, finding)):
         return decision
     if facts.drawn >= schedule.limit:
-        return _next_window(schedule, facts)
+        return Extend(check_after(facts.drawn)) if schedule.has_passed else _next_window(schedule, facts)
     if facts.tuning_left:
         return Continue(Measure.MIXING if facts.tuning_left == 1 and schedule.cheap else None)
     if _only_explores(schedule, facts):
@@ -204,7 +205,8 @@ _ROUGH = 0.05  # an emulator's error in U, near its nodes. Past them, in the tai
 
 def _only_explores(schedule: Schedule, facts: Facts) -> bool:
     """A rough emulator that was fitted before any chain could reach the tails is worst there. It is not checked."""
-    return not schedule.windows_cut_short and schedule.planned == FIRST_LENGTH and facts.emulator_error > _ROUGH
+    first = not schedule.windows_cut_short and schedule.planned == FIRST_LENGTH
+    return first and facts.emulator_error > _ROUGH
 
 
 _POOR_ACCEPTANCE = 0.4  # below it, a chain often stays put for several draws running

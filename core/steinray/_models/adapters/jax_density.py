@@ -8,9 +8,10 @@ import numpy as np
 from steinray._errors import ModelError, user_traceback
 from steinray._models.adapters.programs import Function, require_extra
 from steinray._models.base import Model, Target
-from steinray._models.calls import Arguments, require_callable
+from steinray._models.calls import require_callable
 from steinray._models.constraints import Parameters, Transform
 from steinray._models.density import DensityTarget
+from steinray._models.functions import Arguments
 from steinray._types import Array
 
 

@@ -53,6 +53,7 @@ class _NumPyroModel(Model):
 
     def _target(self) -> Target:
         require_extra("numpyro")
+        import jax
         import jax.numpy as jnp
         from numpyro import handlers
         from numpyro.infer import util
@@ -76,7 +77,12 @@ class _NumPyroModel(Model):
             lambda x: -util.potential_energy(*call(), free.split(x)), free.size, "the model"
         )
         maps = compiled(constrain, free.size, "the model"), compiled(unconstrain, reported.size, "the model")
-        return ProgramTarget(Program(free, reported, *maps, logp, grad, hessian))
+
+        def constrained_logp(x: Any) -> Any:
+            with jax.enable_x64(True):
+                return util.log_density(*call(), util.constrain_fn(*call(), free.split(jnp.asarray(x))))[0]
+
+        return ProgramTarget(Program(free, reported, *maps, logp, grad, hessian, constrained_logp))
 
 
 def from_numpyro(model: Callable[..., Any], args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None) -> Model:

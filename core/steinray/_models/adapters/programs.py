@@ -8,10 +8,11 @@ import numpy as np
 
 from steinray._errors import InputError, listing
 from steinray._layout import Layout
-from steinray._models.base import Computed, Order, Points, Target
-from steinray._models.calls import Arguments, CallLog, Failure, Tally
+from steinray._models.base import Computed, Evaluation, Order, Points, Target
+from steinray._models.calls import CallLog, Failure, Tally
 from steinray._models.constraints import Real, Transform
 from steinray._models.density import DensityTarget
+from steinray._models.functions import Arguments
 from steinray._types import Array
 
 Function = Callable[[Array], Array]
@@ -48,6 +49,7 @@ class Program:
     logp: Function
     grad: Function | None
     hessian: Function | None
+    constrained_logp: Function  # of the free coordinates too, but without the Jacobian
 
 
 def _row_by_row(function: Function, rows: Array, size: int) -> Array:
@@ -69,6 +71,7 @@ class ProgramTarget(Target):
             line, Arguments(free, named=False), *functions, vectorized=False, hand_written=False
         )
         self.description = replace(self._density.description, layout=program.reported, free=free)
+        self.model_function, self.functions = self._density.model_function, self._density.functions
 
     def to_user(self, x: Array) -> Array:
         return _row_by_row(self._program.constrain, x, self._program.reported.size)
@@ -79,6 +82,10 @@ class ProgramTarget(Target):
 
     def compute(self, x: Array, values: Array, order: Order, scale: Array | None, log: CallLog) -> Computed:
         return self._density.compute(x, x, order, scale, log)
+
+    def at_user_point(self, values: Array) -> Evaluation:
+        x = self.from_user(values[None])[0]
+        return Evaluation(float(self._program.constrained_logp(x)) if np.isfinite(x).all() else -np.inf)
 
     def evaluate(self, x: Array, order: Order, scale: Array | None, log: CallLog) -> tuple[Points, Tally, Array | None]:
         def on_user_scale(failures: tuple[Failure, ...]) -> tuple[Failure, ...]:

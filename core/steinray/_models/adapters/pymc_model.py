@@ -1,5 +1,6 @@
 """A model written in PyMC."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -58,8 +59,8 @@ def _program(model: Any) -> Program:
         {variable.name: shapes[value.name] for variable, value in zip(model.free_RVs, inputs, strict=True)}
     )
     shown = model.free_RVs + model.deterministics
-    graphs = [pytensorf.rewrite_pregrad(model.logp()), *model.replace_rvs_by_values(shown)]
-    (logp, *values), x = pytensorf.join_nonshared_inputs(zeros, graphs, inputs)
+    graphs = [pytensorf.rewrite_pregrad(model.logp()), model.logp(jacobian=False), *model.replace_rvs_by_values(shown)]
+    (logp, constrained, *values), x = pytensorf.join_nonshared_inputs(zeros, graphs, inputs)
 
     def compiled(output: Any, mode: str | None = None) -> Any:
         return pytensorf.compile([x], output, mode=mode, on_unused_input="ignore", allow_input_downcast=True)
@@ -73,7 +74,9 @@ def _program(model: Any) -> Program:
     # The Hessian comes from differences of the gradient. PyTensor's own takes far longer to compile, and many
     # operations have none.
     grad = None if gradient is None else compiled(gradient)
-    return Program(free, reported, compiled(_flat(values)), _inverse(model, free, reported), compiled(logp), grad, None)
+    on_demand = functools.cache(lambda: compiled(constrained))
+    maps = compiled(_flat(values)), _inverse(model, free, reported)
+    return Program(free, reported, *maps, compiled(logp), grad, None, lambda at: on_demand()(at))
 
 
 class _PyMCModel(Model):

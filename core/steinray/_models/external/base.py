@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from steinray._errors import InputError
-from steinray._models.calls import Arguments
+from steinray._models.functions import Arguments
 from steinray._models.outputs import Outputs
 
 
@@ -25,6 +25,10 @@ class External(ABC):
     @abstractmethod
     def _connect(self, arguments: Arguments, outputs: Outputs | None) -> Connected:
         """Called where the model runs, never where it is only written. `outputs` is None when any size will do."""
+
+    def _version(self) -> Any:
+        """Something that changes whenever the model does, or None if only calling it can tell."""
+        return None
 
 
 def require_single(function: Any, vectorized: bool) -> None:

@@ -15,9 +15,10 @@ from typing import IO, Any
 import numpy as np
 
 from steinray._errors import InputError, ModelError
-from steinray._models.calls import Arguments, CallFailed, positive_seconds
+from steinray._models.calls import CallFailed, positive_seconds
 from steinray._models.external import reaper
 from steinray._models.external.base import Connected, External
+from steinray._models.functions import Arguments
 from steinray._models.outputs import Outputs
 from steinray._types import Array
 
@@ -68,6 +69,14 @@ class Command(External):
                 "model. Give its path, and install it at that path on every worker."
             )
         return Connected(self)
+
+    def _version(self) -> Any:
+        files = [shutil.which(self._argv[0], path=self._env.get("PATH")), *filter(os.path.isfile, self._argv[1:])]
+        return (
+            self._argv,
+            self._env,
+            [(status.st_size, status.st_mtime_ns) for status in map(os.stat, filter(None, files))],
+        )
 
     def __call__(self, p: Any) -> Array | dict[str, Array]:
         """Runs the program once."""

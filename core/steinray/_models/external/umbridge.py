@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from steinray._errors import InputError, ModelError, suggestion
-from steinray._models.calls import Arguments, CallFailed, positive_seconds
+from steinray._models.calls import CallFailed, positive_seconds
 from steinray._models.external.base import Connected, External
 from steinray._models.external.umbridge_http import Server, checked_url, without_password
+from steinray._models.functions import Arguments
 from steinray._models.outputs import Outputs
 from steinray._types import Array
 

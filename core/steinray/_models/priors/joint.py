@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 from steinray._errors import InputError
 from steinray._layout import Layout
 from steinray._models.calls import numbers
-from steinray._models.priors.distributions import Distribution, from_scipy, from_text
+from steinray._models.priors.distributions import LOG_ROOT_TAU, Distribution, from_scipy, from_text
 from steinray._types import Array
 
 
@@ -32,6 +32,14 @@ class Prior(ABC):
     @abstractmethod
     def pull_back(self, jacobian: Array, z: Array, values: Array) -> Array:
         """A Jacobian (n, m, d) with respect to θ, as one with respect to z."""
+
+    @abstractmethod
+    def log_jacobian(self, z: Array, values: Array) -> Array:
+        """log |det dθ/dz|."""
+
+    def log_density(self, z: Array, values: Array) -> Array:
+        """Of θ."""
+        return -(z * z / 2 + LOG_ROOT_TAU).sum(1) - self.log_jacobian(z, values)
 
 
 def covariance_factor(field: str, matrix: Array) -> Array:
@@ -90,6 +98,10 @@ class _GaussianPrior(Prior):
     def pull_back(self, jacobian: Array, z: Array, values: Array) -> Array:
         return jacobian * self._factor if self._factor.ndim == 1 else jacobian @ self._factor
 
+    def log_jacobian(self, z: Array, values: Array) -> Array:
+        diagonal = self._factor if self._factor.ndim == 1 else np.diag(self._factor)  # the factor is triangular
+        return np.full(len(z), np.log(np.broadcast_to(diagonal, z.shape[1])).sum())
+
 
 class NamedPrior(Prior):
     """Independent distributions, by name."""
@@ -138,6 +150,9 @@ class NamedPrior(Prior):
 
     def pull_back(self, jacobian: Array, z: Array, values: Array) -> Array:
         return jacobian * self._each("derivative", z, values)[:, None, :]
+
+    def log_jacobian(self, z: Array, values: Array) -> Array:
+        return np.log(self._each("derivative", z, values)).sum(1)
 
 
 def build_prior(given: Gaussian | Mapping[str, Any]) -> Prior:

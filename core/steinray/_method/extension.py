@@ -1,0 +1,23 @@
+"""Carrying a run on under new budgets or stricter criteria."""
+
+from dataclasses import replace
+
+from steinray._method.state import State
+from steinray._settings import Settings
+
+BUDGETS = ("max_rounds", "max_model_calls", "max_seconds")
+
+
+def reopened(state: State, settings: Settings) -> State:
+    """The state, no longer finished if `settings` may let it do more.
+
+    A step that a budget ended left no trace in the state, so the run goes on as if it had never stopped. A verified
+    window that falls short of stricter criteria is made longer, and so keeps its draws.
+    """
+    chains = state.chains
+    if state.stop_reason in (*BUDGETS, "memory"):
+        return replace(state, stop_reason=None, abandoned=None)
+    if state.stop_reason == "verified" and chains and chains.best and chains.best.faults(settings):
+        chains = replace(chains, stop_reason=None).scheduled(has_passed=True, burn_in=0)
+        return replace(state, chains=chains, stop_reason=None)
+    return state

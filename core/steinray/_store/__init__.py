@@ -1,0 +1,1 @@
+"""Keeping a run on disk, for the service and for `store=` alike."""
