@@ -1,12 +1,19 @@
-"""The SQLite file: its schema, its migrations, and its transactions."""
+"""The SQLite file: its schema, its migrations, and its transactions.
 
+A delete must work on a full disk, and yet it is a write to SQLite's log. The log can begin again in the room that it
+already has, but only once it has been copied to the database file. So no transaction commits until that file has room
+for it, and the copy never needs the disk to have any.
+"""
+
+import os
 import sqlite3
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from steinray._errors import InputError
+from steinray_service._problems import is_disk_full
 
 # Entry k takes a store from version k to k + 1. Released entries are never edited.
 _MIGRATIONS = [
@@ -39,6 +46,17 @@ _MIGRATIONS = [
     """
 ]
 VERSION = len(_MIGRATIONS)
+_LOG_PAGES = 256  # in the log, before it is copied to the database file
+_PRAGMAS = (
+    # At full strength, either of these two makes a delete write as much as it frees. `shrink` does their work.
+    "auto_vacuum = INCREMENTAL",
+    "secure_delete = FAST",
+    "journal_mode = WAL",
+    "synchronous = FULL",
+    "foreign_keys = ON",
+    f"wal_autocheckpoint = {_LOG_PAGES}",
+    "journal_size_limit = 2097152",
+)
 
 
 class Database:
@@ -49,6 +67,7 @@ class Database:
             sqlite3.connect(path, 30, isolation_level=None, check_same_thread=False) for _ in "wr"
         )
         self._writing, self._reading = threading.Lock(), threading.Lock()
+        self._file = path.open("ab", buffering=0)  # it stays open, since closing it would drop SQLite's locks
         try:
             self._migrate(path)
         except BaseException as error:
@@ -58,14 +77,16 @@ class Database:
             raise
 
     def _migrate(self, path: Path) -> None:
-        version = self._writer.execute("PRAGMA user_version").fetchone()[0]
+        version = self._pragma("user_version")
         if version > VERSION:
             raise InputError(f"{path} has format {version}, and this steinray reads up to {VERSION}. Upgrade it.")
-        pragmas = "auto_vacuum = FULL", "journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON"
-        for pragma in (*pragmas, "wal_autocheckpoint = 256", "journal_size_limit = 2097152"):
+        for pragma in _PRAGMAS:
             self._writer.execute(f"PRAGMA {pragma}").fetchall()
         for number, script in enumerate(_MIGRATIONS[version:], version + 1):
             self._writer.executescript(f"BEGIN; {script} PRAGMA user_version = {number}; COMMIT;")
+
+    def _pragma(self, name: str) -> int:
+        return int(self._writer.execute(f"PRAGMA {name}").fetchone()[0])
 
     @staticmethod
     @contextmanager
@@ -80,8 +101,47 @@ class Database:
 
     @contextmanager
     def write(self) -> Iterator[sqlite3.Connection]:
-        with self._writing, self._transaction(self._writer, "BEGIN IMMEDIATE") as connection:
-            yield connection
+        """If it fails on a full disk, the next one has all of the log's room."""
+        with self._writing:
+            try:
+                with self._transaction(self._writer, "BEGIN IMMEDIATE") as connection:
+                    before = self._pragma("page_count")
+                    yield connection
+                    if (pages := self._pragma("page_count")) > before:
+                        self._extend_file(pages * self._pragma("page_size"))
+            except (OSError, sqlite3.Error) as error:
+                if is_disk_full(error):
+                    with suppress(sqlite3.Error):
+                        self._restart_log()
+                raise
+
+    def _extend_file(self, size: int) -> None:
+        """With zeros. SQLite ignores what lies past its last page, and cuts that off when it copies the log."""
+        begun = reached = os.fstat(self._file.fileno()).st_size
+        try:
+            while reached < size:
+                reached += self._file.write(bytes(min(size - reached, 2**20)))
+        except OSError:
+            self._file.truncate(begun)
+            raise
+
+    def _restart_log(self) -> bool:
+        """Copies the log to the database file. False if another process is reading it."""
+        return not self._pragma("wal_checkpoint(RESTART)")
+
+    def shrink(self) -> None:
+        """Gives the free pages back to the disk. Each moves another through the log, so it goes a part at a time."""
+        pages = _LOG_PAGES
+        while pages:
+            with self._writing:
+                try:
+                    if not (self._restart_log() and self._pragma("freelist_count")):
+                        return
+                    self._writer.executescript(f"PRAGMA incremental_vacuum({pages})")
+                except sqlite3.Error as error:
+                    if not is_disk_full(error):
+                        raise
+                    pages //= 2
 
     @contextmanager
     def read(self) -> Iterator[sqlite3.Connection]:
@@ -93,3 +153,4 @@ class Database:
         with self._writing, self._reading:
             self._reader.close()
             self._writer.close()
+            self._file.close()

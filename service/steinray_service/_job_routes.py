@@ -32,12 +32,16 @@ def _gives(*media_types: str) -> dict[int | str, dict[str, Any]]:
 
 
 def _even_on_a_full_disk(service: Service, change: Callable[[], _T]) -> _T:
-    """Cancelling and deleting are how a user makes room, so they may spend the reserve."""
-    try:
-        return change()
-    except sqlite3.Error as error:
-        if not is_disk_full(error):
-            raise
+    """Cancelling and deleting are how a user makes room, so they may spend the reserve.
+
+    First they try again without it, since a write that fails empties the store's log.
+    """
+    for _ in range(2):
+        try:
+            return change()
+        except (OSError, sqlite3.Error) as error:
+            if not is_disk_full(error):
+                raise
     service.folder.release_reserve()
     return change()
 

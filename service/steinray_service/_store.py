@@ -186,6 +186,7 @@ class Store:
             connection.execute("DELETE FROM jobs WHERE id = ?", [job])
         remove_files(job)  # a runner that is still stopping may have written since
         self._changed(job)
+        self._database.shrink()
 
     def snapshot(self, job: str) -> Snapshot | None:
         with self._database.read() as connection:
