@@ -26,7 +26,7 @@ lint: install-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# For example: make peers ARGS='--again steinray no_transport --write'
+# For example: make peers ARGS='--again steinray derivatives --write'
 peers: $(VENV)/.installed-peers
 	$(BIN)/python -m benchmarks.peers $(ARGS)
 

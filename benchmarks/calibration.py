@@ -6,6 +6,8 @@ would pass on the parameters alone.
 """
 
 import argparse
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,19 +22,19 @@ LEVEL = 0.01  # the chance that a correct sampler fails any check
 
 
 def rise(p: Any) -> Any:
-    return p["height"][:, None] * -np.expm1(-p["rate"][:, None] * TIMES)
+    return np.asarray(p["height"])[..., None] * -np.expm1(-np.multiply.outer(p["rate"], TIMES))
 
 
 def _with_misfit(p: dict[str, Any], data: Any) -> dict[str, Any]:
     return p | {"misfit": -stats.norm.logpdf(data, rise(p), p["sigma"][:, None]).sum(1)}
 
 
-def trial(seed: int) -> tuple[dict[str, int], dict[str, bool], bool]:
+def trial(seed: int, *, vectorized: bool = False) -> tuple[dict[str, int], dict[str, bool], bool]:
     """For one data set: the truth's ranks, whether the 90% intervals hold it, and whether the run was verified."""
     generator = np.random.default_rng([seed, 1])
     truth = {name: law.rvs(1, random_state=generator) for name, law in PRIOR.items()}
     data = generator.normal(rise(truth)[0], truth["sigma"])
-    result = sr.sample(sr.InverseProblem(rise, data, PRIOR, "sigma", vectorized=True), seed=seed, progress=False)
+    result = sr.sample(sr.InverseProblem(rise, data, PRIOR, "sigma", vectorized=vectorized), seed=seed, progress=False)
     ranks, covered, truth = {}, {}, _with_misfit(truth, data)
     for name, draws in _with_misfit(result.draws, data).items():
         ranks[name] = int((draws.reshape(result.chains, -1)[:RANKED, -1] < truth[name]).sum())
@@ -48,8 +50,12 @@ def uniformity(ranks: Any) -> float:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=200)
-    count = parser.parse_args().sets
-    ranks, covered, verified = zip(*map(trial, range(count)), strict=True)  # unverified runs count too
+    parser.add_argument("--exact", action="store_true", help="vectorize the model, so that it is not emulated")
+    options = parser.parse_args()
+    count = options.sets
+    with ProcessPoolExecutor() as pool:
+        trials = pool.map(partial(trial, vectorized=options.exact), range(count))
+        ranks, covered, verified = zip(*trials, strict=True)  # unverified runs count too
     print(f"{sum(verified)} of {count} runs are verified.\n")
     print("| quantity | p of uniform ranks | coverage of the 90% interval | p of that coverage |")
     print("| --- | --- | --- | --- |")

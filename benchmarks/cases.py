@@ -5,16 +5,19 @@ The first seven are from posteriordb (Magnusson, Torgander, Bürkner, Zhang, Car
 """
 
 import json
+import math
 import os
 import re
+import runpy
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.integrate import solve_ivp
+from scipy.integrate import odeint, solve_ivp
 
 import steinray as sr
 
@@ -194,6 +197,89 @@ def theophylline_all() -> Any:
     return sr.InverseProblem(forward, d["conc"], prior | {"sigma": "halfnormal(2)"}, "sigma", vectorized=True)
 
 
+def lynx_hare_simulator() -> Any:
+    d = data("lynx_hare")
+    times, observed = np.r_[0, d["ts"]], np.vstack([d["y_init"], d["y"]])
+
+    def forward(p: Any) -> Any:
+        a, b, c, e = p["theta"]
+
+        def rates(_: float, s: Any) -> list[float]:  # of the logarithms of the two populations
+            return [a - b * np.exp(s[1]), e * np.exp(s[0]) - c]
+
+        path = solve_ivp(rates, (0, times[-1]), np.log(p["z_init"]), t_eval=times, rtol=1e-6, atol=1e-6).y
+        return dict(zip(("hare", "lynx"), np.exp(path), strict=True))
+
+    mean, sd = np.array([1, 0.05, 1, 0.05]), np.array([0.5, 0.05, 0.5, 0.05])
+    prior = {"theta": stats.truncnorm(-mean / sd, np.inf, mean, sd), "z_init": stats.lognorm(1, scale=[10, 10])}
+    prior |= {"sigma_0": "lognormal(-1, 1)", "sigma_1": "lognormal(-1, 1)"}
+    noise = {"hare": sr.noise.LogNormal("sigma_0"), "lynx": sr.noise.LogNormal("sigma_1")}
+    return sr.InverseProblem(forward, {"hare": observed[:, 0], "lynx": observed[:, 1]}, prior, noise)
+
+
+def boehm() -> Any:
+    """STAT5 dimerisation (Boehm and others, 2014), with the data and the bounds of the PEtab benchmark collection."""
+    name = "Boehm_JProteomeRes2014"
+    table = pd.read_csv(FOLDER.parent / "petab" / "problems" / name / f"measurementData_{name}.tsv", sep="\t")
+    observed = {key: rows["measurement"].to_numpy() for key, rows in table.groupby("observableId")}
+    times, ratio, share, volumes = np.unique(table["time"]), 0.693, 0.107, 1.4 / 0.45
+    rates = ("Epo_degradation_BaF3", "k_exp_hetero", "k_exp_homo", "k_imp_hetero", "k_imp_homo", "k_phos")
+
+    def change(
+        s: Any, t: float, decay: float, out_ab: float, out: float, in_ab: float, into: float, phos: float
+    ) -> Any:
+        a, b, aa, ab, bb, naa, nab, nbb = s.tolist()
+        phos *= 1.25e-7 * math.exp(-decay * t)
+        entering, leaving = (into * aa, in_ab * ab, into * bb), (out * naa, out_ab * nab, out * nbb)
+        made = phos * a * a, phos * a * b, phos * b * b
+        free = [(2 * leaving[i] + leaving[1]) / volumes - 2 * made[i] - made[1] for i in (0, 2)]
+        return (
+            *free,
+            *(made[i] - entering[i] for i in range(3)),
+            *(volumes * entering[i] - leaving[i] for i in range(3)),
+        )
+
+    def forward(p: Any) -> Any:
+        start, given = [207.6 * ratio, 207.6 * (1 - ratio), *[0] * 6], tuple(float(p[rate]) for rate in rates)
+        a, b, aa, ab, bb = odeint(change, start, times, given, rtol=1e-8, atol=1e-10, mxstep=5000).T[:5]
+        active_a, active_b = ab + 2 * share * aa, ab + 2 * (1 - share) * bb
+        all_a, all_b = active_a + share * a, active_b + (1 - share) * b
+        shares = active_a / all_a, active_b / all_b, all_a / (all_a + all_b)
+        return {key: 100 * each for key, each in zip(observed, shares, strict=True)}
+
+    prior = dict.fromkeys([*rates, *(f"sd_{key}" for key in observed)], "loguniform(1e-5, 1e5)")
+    return sr.InverseProblem(forward, observed, prior, {key: f"sd_{key}" for key in observed})
+
+
+def cosmology(d: int, *, simulator: bool, roughness: float = 0) -> Any:
+    """The case's folder holds its definition, as Python."""
+    case = runpy.run_path(str(FOLDER / "cosmology" / "model.py"))
+    prior = {name: f"uniform({low}, {high})" for name, (low, high) in case["box"](d).items()}
+    if simulator:
+        return sr.InverseProblem(
+            lambda p: case["theory"](np.array([[*p.values()]]))[0], case["DATA"], prior, case["SD"]
+        )
+    return sr.Likelihood(lambda p: case["log_likelihood"](np.array([[*p.values()]]), roughness)[0], prior)
+
+
+def values_alone(model: Any) -> Any:
+    """A model from `sr.from_jax`, as a plain function with no derivatives."""
+    import jax
+
+    with jax.enable_x64(True):
+        compiled, layout = jax.jit(model._logp), model._transform.layout
+    ones = model._transform.to_user(np.zeros((1, layout.size)))[0]
+
+    def logp(p: Any) -> float:
+        with jax.enable_x64(True):
+            return float(compiled(p))
+
+    kinds = {name: sr.Positive if value.all() else sr.Real for name, value in layout.split(ones).items()}
+    return sr.LogDensity(
+        logp, {name: kinds[name](shape) for name, shape in zip(layout.names, layout.shapes, strict=True)}
+    )
+
+
 def funnel(dimension: int = 10, sd: float = 3) -> Any:
     """Neal's: v ~ N(0, sd²), and the rest N(0, exp v)."""
     k = dimension - 1
@@ -218,6 +304,24 @@ CASES: dict[str, Callable[[], Any]] = {
 }
 
 
+def _bare(build: Callable[[], Any]) -> Callable[[], Any]:
+    return lambda: values_alone(build())
+
+
+# Plain functions of one point, with no derivatives. Each has the case that holds its reference.
+BLACK_BOXES: dict[str, tuple[Callable[[], Any], str]] = {
+    **{name: (CASES[name], name) for name in ("influenza", "misra1a", "theophylline_two_modes", "thurber")},
+    "lynx_hare_simulator": (lynx_hare_simulator, "lynx_hare"),
+    **{f"cosmology_{d}": (partial(cosmology, d, simulator=True), f"cosmology_{d}") for d in (6, 15)},
+    **{f"cosmology_{d}_likelihood": (partial(cosmology, d, simulator=False), f"cosmology_{d}") for d in (6, 15)},
+    "cosmology_6_rough": (partial(cosmology, 6, simulator=False, roughness=0.01), "cosmology_6"),
+    **{
+        build.__name__: (_bare(build), build.__name__)
+        for build in (kidiq, earnings, collinear, ar5, lynx_hare, eight_schools, diamonds)
+    },
+}
+
+
 def banana_by_quadrature() -> tuple[Any, Any]:
     """Grid points (k, 2), and their posterior weights."""
     x = np.stack(np.meshgrid(*[np.linspace(-5, 5, 1500)] * 2), -1).reshape(-1, 2)
@@ -232,7 +336,8 @@ def reference(case: str) -> dict[str, tuple[float, float]]:
         x, weights = banana_by_quadrature()
         mean = weights @ x
         return {f"x[{i}]": (mean[i], np.sqrt(weights @ (x[:, i] - mean[i]) ** 2)) for i in range(2)}
-    entries = json.loads((FOLDER / case / "reference.json").read_text())
+    folder, _, size = case.partition("_") if case.startswith("cosmology") else (case, "", "")
+    entries = json.loads((FOLDER / folder / (f"reference_{size}.json" if size else "reference.json")).read_text())
     counted_from_1 = r"(?<=eta_..)(\d+)" if case == "theophylline_all" else r"\[(\d+)\]"
     return {
         re.sub(counted_from_1, lambda index: f"[{int(index[1]) - 1}]", label): (entry["mean"], entry["sd"])
@@ -245,6 +350,8 @@ def errors(case: str, draws: dict[str, Any]) -> tuple[float, float]:
     """The worst error of a mean, in reference sds, and the worst relative error of a sd. Accurate is both ≤ 0.1."""
     if case == "eight_schools" and "theta" not in draws:
         draws = draws | {"theta": draws["mu"][:, None] + draws["tau"][:, None] * draws["eta"]}
+    if case == "lynx_hare" and "sigma" not in draws:
+        draws = draws | {"sigma": np.column_stack([draws["sigma_0"], draws["sigma_1"]])}
     worst = np.zeros(2)
     for label, (mean, sd) in reference(case).items():
         name, _, index = label.rstrip("]").partition("[")

@@ -1,6 +1,7 @@
 """Runs steinray beside its peers, prints the tables and the verdict on the targets, and draws the plot.
 
 Each run is kept in benchmarks/peers/runs/, and is not repeated unless --again names its sampler.
+Processes with different --cases may run at once.
 """
 
 import argparse
@@ -8,14 +9,13 @@ import functools
 import itertools
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 from benchmarks.peers import page, plot, record, targets
-from benchmarks.peers.problem import BLACK_BOXES, POSTERIORDB, Problem
+from benchmarks.peers.problem import CASES, Problem
 from benchmarks.peers.results import gather
 from benchmarks.peers.samplers import SAMPLERS
-
-CASES = [*POSTERIORDB, *BLACK_BOXES]
 
 
 def _options() -> argparse.Namespace:
@@ -34,7 +34,7 @@ def _options() -> argparse.Namespace:
     return options
 
 
-def _run_missing(cases: list[str], names: list[str], seeds: int) -> None:
+def _run_missing(cases: Sequence[str], names: list[str], seeds: int) -> None:
     """A seed at a time, so that an interrupted benchmark has something on every case."""
     problem = functools.cache(Problem)
     for seed, case, name in itertools.product(range(seeds), cases, names):
@@ -56,7 +56,7 @@ def main() -> None:
     _run_missing(options.cases, [*options.again, *options.samplers], options.seeds)
     if not (results := gather(CASES if options.write else options.cases)):
         raise SystemExit("No runs are kept for these cases.")
-    print(*page.sections(results).values(), targets.on_rounds(results), targets.on_calls(results), sep="\n\n")
+    print(*page.sections(results).values(), *targets.report(results), sep="\n\n")
     picture = page.PICTURE if options.write else Path("out/speed.png")
     picture.parent.mkdir(exist_ok=True)
     plot.draw(results, picture)

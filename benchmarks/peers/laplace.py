@@ -28,6 +28,11 @@ class Laplace:
         which = rng.choice(len(self.weights), count, p=self.weights)
         return self.modes[which] + (self.factors[which] @ rng.standard_normal((count, self.modes.shape[1], 1)))[..., 0]
 
+    @property
+    def sds(self) -> Array:
+        """(modes, d): of each coordinate."""
+        return np.linalg.norm(self.factors, axis=2)
+
     def unwhiten(self, z: Array) -> Array:
         return self.modes[0] + z @ self.factors[0].T
 
@@ -54,10 +59,13 @@ def _descend(problem: Problem, start: Array) -> tuple[float, Array, Array]:
 
 @functools.cache
 def laplace(problem: Problem) -> Laplace:
-    """Descends from the reference's mean, and for a black box from draws of its prior too."""
-    known = cases.reference(problem.case)
+    """Descends from the reference's mean, and from draws of the prior too if there is one."""
+    if problem.case.startswith("cosmology") and problem.case != problem.reference:
+        return laplace(Problem(problem.reference))  # the same posterior as a simulator, which has no roughness
+    known = cases.reference(problem.reference)
     starts = problem.target.from_user(np.array([[known.get(label, (0.0,))[0] for label in problem.layout.labels]]))
-    if problem.black_box:
+    starts[~np.isfinite(starts)] = 0  # a positive parameter that the reference knows by another name
+    if problem.has_prior:
         starts = np.r_[starts, np.random.default_rng(0).standard_normal((PRIOR_STARTS, problem.dimension))]
     kept: list[tuple[float, Array, Array]] = []
     for energy, x, curvature in sorted((_descend(problem, start) for start in starts), key=lambda found: found[0]):

@@ -12,9 +12,12 @@ PICTURE = PAGE.with_suffix(".png")
 
 def sections(results: Results) -> dict[str, str]:
     return {
-        "costs": f"{tables.costs(results)}\n\n{tables.versions(results)}",
+        "best": tables.beside_best(results, tables.COUNTS),
+        "times": tables.beside_best(results, tables.TIMES),
         "wins": tables.wins(results),
-        "best": tables.closest(results),
+        "cpu": tables.own_cpu(results),
+        "derivatives": tables.with_derivatives(results),
+        "costs": f"{tables.costs(results)}\n\n{tables.versions(results)}",
     }
 
 

@@ -11,13 +11,17 @@ from steinray._models.calls import CallLog
 from steinray._types import Array
 
 POSTERIORDB = ("kidiq", "earnings", "collinear", "ar5", "lynx_hare", "eight_schools", "diamonds")
-BLACK_BOXES = ("influenza", "misra1a", "theophylline_two_modes", "thurber")
+CASES = tuple(cases.BLACK_BOXES)
+WITH_PRIOR = tuple(case for case in CASES if case not in POSTERIORDB)  # the others are bare densities
 
 
 class Problem:
+    """On posteriordb, `model` is the JAX density, with its derivatives. Elsewhere it is the black box itself."""
+
     def __init__(self, case: str) -> None:
-        self.case, self.black_box = case, case in BLACK_BOXES
-        self.model = cases.CASES[case]()
+        self.case, self.has_prior = case, case in WITH_PRIOR
+        self.black_box, self.reference = cases.BLACK_BOXES[case]
+        self.model = cases.CASES[case]() if case in POSTERIORDB else self.black_box()
         self.target = self.model._target()
         self.layout, self.dimension = self.target.description.layout, self.target.description.dimension
 
@@ -25,13 +29,13 @@ class Problem:
     def prices(self) -> list[int]:
         """Model calls for a value, with a gradient, and with curvature, by steinray's own finite differences."""
         d = self.dimension
-        return list(self.target.description.calls_per_point) if self.black_box else [1, 1 + 2 * d, 1 + d + d * d]
+        return list(self.target.description.calls_per_point) if self.has_prior else [1, 1 + 2 * d, 1 + d + d * d]
 
     def log_density(self, x: Array) -> Array:
         return -self.target.evaluate(x, Order.VALUE, None, CallLog())[0].energy
 
     def log_likelihood(self, x: Array) -> Array:
-        """Of a black box, whose prior is standard normal on this scale."""
+        """Of a case with a prior, which is standard normal on this scale."""
         return self.log_density(x) + (x * x + np.log(2 * np.pi)).sum(1) / 2
 
     def traceable(self) -> Callable[[Any], Any]:

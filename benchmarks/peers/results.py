@@ -20,6 +20,10 @@ def calls(run: Record) -> int:
     return run.calls
 
 
+def time_on(workers: int) -> Cost:
+    return lambda run: run.time(workers)
+
+
 @dataclass(frozen=True)
 class Row:
     sampler: Sampler
@@ -27,6 +31,12 @@ class Row:
 
     def median(self, cost: Cost) -> float:
         return median(map(cost, self.runs))
+
+    @property
+    def own_seconds(self) -> float | None:
+        """The median over the runs that recorded it."""
+        timed = [run.own_seconds for run in self.runs if run.own_seconds is not None]
+        return median(timed) if timed else None
 
     @property
     def good(self) -> int:
@@ -38,8 +48,8 @@ class Row:
 
     @property
     def competes(self) -> bool:
-        """A peer can be the best unless most of its runs ended, and were wrong. A capped cost is a lower bound."""
-        return self.sampler.peer and 2 * (self.good + self.capped) >= len(self.runs)
+        """A peer can be the best unless most of its runs were wrong. A capped cost is a lower bound."""
+        return self.sampler.peer and 2 * sum(run.accurate for run in self.runs) >= len(self.runs)
 
     @property
     def helped(self) -> bool:

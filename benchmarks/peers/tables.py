@@ -3,15 +3,30 @@
 from collections.abc import Iterable, Sequence
 
 from benchmarks.peers.record import GRADIENT, HESSIAN, VALUE
-from benchmarks.peers.results import Cost, Results, Row, best, calls, rounds
+from benchmarks.peers.results import Cost, Results, Row, best, calls, rounds, time_on
+from benchmarks.peers.samplers import SAMPLERS
+
+COUNTS: dict[str, Cost] = {"calls": calls, "rounds": rounds}
+TIMES: dict[str, Cost] = {f"{workers} workers": time_on(workers) for workers in (8, 64, 512)}
 
 
 def table(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(cells)} |" for cells in [header, ["---"] * len(header), *lines])
 
 
-def figure(row: Row, cost: Cost) -> str:
-    return f"{'over ' * (2 * row.capped >= len(row.runs))}{row.median(cost):,.0f} ({row.title})"
+def _count(row: Row, cost: Cost) -> str:
+    return f"{'over ' * (2 * row.capped >= len(row.runs))}{row.median(cost):,.0f}"
+
+
+def figure(peer: Row | None, cost: Cost) -> str:
+    return f"{_count(peer, cost)} ({peer.title})" if peer else ""
+
+
+def _own_figure(ours: Row | None, cost: Cost) -> str:
+    """A low cost must not hide a run that was unverified or wrong."""
+    if ours is None:
+        return ""
+    return f"{ours.median(cost):,.0f}" + f" ({ours.good} of {len(ours.runs)} good)" * (ours.good < len(ours.runs))
 
 
 def _line(row: Row) -> list[str]:
@@ -30,17 +45,15 @@ def costs(results: Results) -> str:
     return table(header, lines)
 
 
-def closest(results: Results) -> str:
-    """steinray's rounds and calls, each beside the least of any peer."""
+def beside_best(results: Results, measures: dict[str, Cost]) -> str:
+    """What steinray spends on each black box, beside the least of any peer."""
     lines = []
     for case, rows in results.items():
-        if ours := rows.get("steinray"):
-            line = [f"`{case}`"]
-            for cost in (rounds, calls):
-                peer = best(rows.values(), cost)
-                line += [f"{ours.median(cost):,.0f}", figure(peer, cost) if peer else ""]
-            lines.append(line)
-    return table(["case", "rounds", "the best peer's", "calls", "the best peer's"], lines)
+        line, ours = [f"`{case}`"], rows.get("steinray")
+        for cost in measures.values():
+            line += [_own_figure(ours, cost), figure(best(rows.values(), cost), cost)]
+        lines.append(line)
+    return table(["case", *(title for name in measures for title in (name, "the best peer's"))], lines)
 
 
 def _win(rows: dict[str, Row], cost: Cost) -> str:
@@ -50,18 +63,41 @@ def _win(rows: dict[str, Row], cost: Cost) -> str:
 
 def wins(results: Results) -> str:
     """Wherever the best peer spends less than steinray."""
-    measures: dict[str, Cost] = {
-        "rounds": rounds,
-        "values": lambda run: run.points(VALUE),
-        "calls": calls,
-        "modelled time on 128 workers": lambda run: run.time(128),
-    }
+    measures = COUNTS | TIMES
     lines = [
         [f"`{case}`", *cells]
         for case, rows in results.items()
         if "steinray" in rows and any(cells := [_win(rows, cost) for cost in measures.values()])
     ]
-    return table(["case", *measures], lines) if lines else "No peer spends less on any case."
+    return table(["case", *measures], lines) if lines else "No peer spends less on any case that both have run."
+
+
+def _timed(row: Row | None) -> str:
+    if row is None or row.own_seconds is None:
+        return ""
+    return f"{row.own_seconds:,.0f} s, {row.median(calls):,.0f} calls, {row.good} of {len(row.runs)} good"
+
+
+def own_cpu(results: Results) -> str:
+    """The CPU time outside the model, with the calls that it led to."""
+    titles = {"steinray": "steinray", "pyvbmc": "PyVBMC", "pyvbmc_helped": "PyVBMC †"}
+    lines = [
+        [f"`{case}`", *cells]
+        for case, rows in results.items()
+        if any(cells := [_timed(rows.get(name)) for name in titles])
+    ]
+    return table(["case", *titles.values()], lines)
+
+
+def with_derivatives(results: Results) -> str:
+    """The rounds on a model that has its own derivatives, beside those of the peers that use them."""
+    names = ("chees_short", "nutpie", "numpyro")
+    lines = []
+    for case, rows in results.items():
+        if ours := rows.get("derivatives"):
+            peers = [_count(row, rounds) + " †" * row.helped if (row := rows.get(name)) else "" for name in names]
+            lines.append([f"`{case}`", _own_figure(ours, rounds), *peers])
+    return table(["case", *(SAMPLERS[name].title for name in ("derivatives", *names))], lines)
 
 
 def versions(results: Results) -> str:

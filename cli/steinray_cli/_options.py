@@ -44,9 +44,11 @@ def add_settings(parser: argparse.ArgumentParser, names: Iterable[str] = tuple(S
         flag, text = f"--{name.replace('_', '-')}", field.description or ""
         if name == "init":
             text += ": auto, prior, or a saved result"
+        if name == "reuse":
+            text += ": a saved result or a store; with --url, a job's id"
         if field.default is not None:
             text += f" (default: {field.default})"
-        if field.annotation is bool:
+        if field.annotation is bool or name == "emulate":
             group.add_argument(flag, nargs="?", const=True, metavar="BOOL", help=text)
             group.add_argument(f"--no-{name}", dest=name, action="store_const", const=False, help=f"{flag} false")
         else:

@@ -54,8 +54,12 @@ class Client:
     ) -> Job:
         """Queues a model object, a function that builds one, or a JSON model. The settings are `steinray.sample`'s.
 
-        Submitting the same thing again with the same `idempotency_key` gives the same job.
+        Submitting the same thing again with the same `idempotency_key` gives the same job. `reuse` is a job, or its id.
         """
+        if isinstance(reuse := settings.get("reuse"), Job):
+            settings["reuse"] = reuse.id
+        elif not isinstance(reuse, str | None):
+            raise InputError(f"reuse: on a service it is a job, or a job's id, not {type(reuse).__name__}.")
         body = Settings.parse(settings).model_dump(exclude_unset=True)
         if not isinstance(model, Mapping):
             require_model(model)

@@ -10,6 +10,7 @@ from steinray._models.density import LogDensity
 from steinray._models.external.command import Command
 from steinray._models.external.umbridge import UMBridge
 from steinray._models.inverse import InverseProblem
+from steinray._models.log_likelihood import Likelihood
 from steinray._models.priors.joint import Gaussian
 from steinray._results.predict import Prediction, predict
 from steinray._results.result import Result, load
@@ -23,6 +24,7 @@ __all__ = [
     "InputError",
     "Interval",
     "InverseProblem",
+    "Likelihood",
     "LogDensity",
     "ModelError",
     "Positive",

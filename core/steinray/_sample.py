@@ -4,14 +4,12 @@ import os
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from steinray._errors import InputError
 from steinray._memory import machine_memory
 from steinray._method.evaluation.archive import Archive
-from steinray._method.outcome import result_of
 from steinray._method.run import Run
 from steinray._models.base import Model
 from steinray._models.loading import require_model
@@ -19,6 +17,7 @@ from steinray._pool import LocalWorkers, Pool
 from steinray._progress import ProgressBar
 from steinray._results.result import Result
 from steinray._settings import SERVICE_ONLY, Settings
+from steinray._store.earlier import calls_in
 from steinray._store.local import LocalStore
 from steinray._store.run_files import Throttle, drive
 
@@ -31,6 +30,7 @@ def sample(
     pool: Pool | None = None,
     progress: bool = True,
     store: str | os.PathLike[str] | None = None,
+    reuse: Result | str | os.PathLike[str] | None = None,
     **settings: Any,
 ) -> Result:
     """Samples the posterior of `model`, in this process or on `pool`, and checks the draws.
@@ -38,12 +38,16 @@ def sample(
     `model` may be a function with no arguments that builds the model; each worker then builds its own.
     `store` is a folder for the run's calls and checkpoints. The same call on the same folder carries on, and with a
     higher budget or `min_ess` it extends the run. After Ctrl-C, the KeyboardInterrupt's `result` has the draws so far.
-    The settings, all optional, are `particles`, `seed`, `init`, `max_iterations`, `tolerance`, `verify`, `min_ess`,
+    `reuse` is an earlier result, its file or a store, whose model calls then serve this run.
+    The settings, all optional, are `seed`, `emulate`, `particles`, `init`, `verify`, `min_ess`,
     `max_rhat`, `max_rounds`, `max_model_calls`, `max_seconds` and the others in docs/settings.md.
     Read `result.verdict` before using the draws.
     """
     require_model(model)
-    parsed = Settings.parse(settings)
+    if not isinstance(reuse, Result | str | os.PathLike | None):
+        raise InputError(f"reuse must be a result, or the path of its file or of a store, not {type(reuse).__name__}.")
+    earlier = reuse if isinstance(reuse, Result) else None
+    parsed = Settings.parse(settings | {"reuse": "given" if earlier else reuse and os.fspath(reuse)})  # type: ignore[arg-type]
     for name in SERVICE_ONLY:
         if getattr(parsed, name) != Settings.model_fields[name].default:
             raise InputError(f"{name} is a setting of the service. Here, pass pool=RayPool({name}=...).")
@@ -51,7 +55,7 @@ def sample(
         raise InputError(f"pool must be a steinray_workers.RayPool or None, not {type(pool).__name__}.")
     with ExitStack() as stack:
         kept = None if store is None else stack.enter_context(closing(LocalStore(store)))
-        return sample_into(kept, model, parsed, pool, progress=progress)
+        return sample_into(kept, model, parsed, pool, progress=progress, earlier=earlier)
 
 
 def sample_into(
@@ -61,7 +65,9 @@ def sample_into(
     pool: Pool | None,
     *,
     progress: bool,
+    earlier: Result | None = None,
 ) -> Result:
+    """`earlier` is the result to reuse, where `settings.reuse` is not its path."""
     settings, memory = store.matching(settings) if store else settings.seeded(), machine_memory()
     redraws = Throttle(_REDRAW_SECONDS)
 
@@ -80,21 +86,17 @@ def sample_into(
         for warning in archive.warnings:
             warnings.warn(warning, stacklevel=3)
         bar = stack.enter_context(ProgressBar(enabled=progress))
-        run = Run(workers, settings, memory=memory, poll=poll, state=state, archive=archive)
+        reused = partial(calls_in, earlier or settings.reuse) if settings.reuse else None
+        run = Run(workers, settings, memory=memory, poll=poll, state=state, archive=archive, reused=reused)
         if store and isinstance(workers, LocalWorkers):  # on Ray, each run's actors get a fresh copy of the model
             stack.callback(store.note_code, workers)
         try:
             drive(run, store.files if store else None, lambda _: bar.show(run.progress()))
         except KeyboardInterrupt as interrupt:
-            interrupt.result = _result(run, "interrupted")  # type: ignore[attr-defined]
+            interrupt.result = run.result()  # type: ignore[attr-defined]
             interrupt.add_note(_after_interrupt(run, store))
             raise
-        return _result(run)
-
-
-def _result(run: Run, stop_reason: str | None = None) -> Result:
-    state = run.state if run.finished else replace(run.state, stop_reason=stop_reason, abandoned=run.spent)
-    return result_of(state, run.settings, run.description, run.archive.warnings)
+        return run.result()
 
 
 def _after_interrupt(run: Run, store: LocalStore | None) -> str:

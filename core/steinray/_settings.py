@@ -5,14 +5,23 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
 
 from steinray._errors import InputError, suggestion
 
 MIN_PARTICLES = 4
 SERVICE_ONLY = ("workers", "cpus_per_worker", "gpus_per_worker")
 RAISABLE = ("max_rounds", "max_model_calls", "max_seconds", "min_ess")  # raising one carries a finished run on
-MAY_CHANGE = (*RAISABLE, "max_rhat", "call_timeout", *SERVICE_ONLY)  # from one part of a run to the next
+MAY_CHANGE = (*RAISABLE, "max_rhat", "call_timeout", "reuse", *SERVICE_ONLY)  # from one part of a run to the next
 
 
 def _number(value: Any) -> Any:
@@ -51,7 +60,11 @@ class Settings(BaseModel):
     max_iterations: Count = Field(30, ge=0, le=10**9, description="most transport iterations")
     tolerance: Amount = Field(0.02, ge=0, description="transport stops when it moves less than this, in sds")
     init: Literal["auto", "prior"] | dict[str, list[Any]] = Field("auto", description="where the particles start")
-    verify: bool = Field(True, description="check the particles with exact Markov chains")
+    reuse: str | None = Field(
+        None, min_length=1, max_length=4096, description="an earlier run, whose model calls serve this one"
+    )
+    emulate: Literal["auto"] | bool = Field("auto", description="draw from a checked emulator: auto, true or false")
+    verify: bool = Field(True, description="run Markov chains from the particles, and check them")
     min_ess: Amount = Field(1000, ge=1, description="effective sample size that `verified` needs")
     max_rhat: Amount = Field(1.05, gt=1, description="largest R-hat that `verified` allows")
     max_rounds: Count = Field(3000, ge=1, le=10**9, description="budget of rounds")
@@ -75,6 +88,14 @@ class Settings(BaseModel):
         if value is not None and info.data.get("kernel") == "isotropic":
             raise ValueError("The isotropic kernel sets its own bandwidth, so this should be left out")
         return value
+
+    @field_validator("emulate", mode="before")
+    @classmethod
+    def _auto_or_boolean(cls, value: Any) -> Any:
+        try:
+            return value if isinstance(value, str) and value == "auto" else TypeAdapter(bool).validate_python(value)
+        except ValidationError:
+            raise ValueError("Input should be 'auto', true or false") from None
 
     @field_validator("init", mode="before")
     @classmethod

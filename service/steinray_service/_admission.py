@@ -51,6 +51,14 @@ def _require_fit(request: JobRequest, capacity: Capacity) -> None:
     choose_particles(request, model._target().description.dimension if model else 1, capacity.memory(nodes))
 
 
+def earlier_job(store: Store, job: str) -> JobView:
+    """The one that `reuse` names."""
+    try:
+        return store.get(job)
+    except Refusal:
+        raise field_error("reuse", f"On a service it is the id of a job, and there is no job {job!r:.80}.") from None
+
+
 def admit(store: Store, capacity: Capacity, body: bytes, idempotency_key: str | None, *, allow_code: bool) -> JobView:
     request = parse(body)
     if request.model.runs_code and not allow_code:
@@ -59,6 +67,8 @@ def admit(store: Store, capacity: Capacity, body: bytes, idempotency_key: str | 
     submission = Submission(body, _digest(request), request.model.label(), request.seeded().record(), idempotency_key)
     if earlier := store.earlier(submission):
         return earlier
+    if request.reuse and earlier_job(store, request.reuse).state in LIVE:
+        raise field_error("reuse", "That job has not ended. Wait for it, or cancel it.")
     _require_fit(request, capacity)
     job = store.add(submission)
     _log.info("job %s: queued", job.id)

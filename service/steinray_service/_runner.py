@@ -13,13 +13,15 @@ from typing import Any
 from steinray._errors import ClusterError
 from steinray._jobs.wire import LIVE, JobRequest
 from steinray._method.evaluation.archive import Archive
-from steinray._method.outcome import result_of
 from steinray._method.run import Run
 from steinray._method.state import State
 from steinray._progress import Progress
+from steinray._results.calls import ModelCalls
+from steinray._results.result import load
 from steinray._settings import RAISABLE
+from steinray._store.earlier import calls_in_files, required
 from steinray._store.run_files import Throttle, drive
-from steinray_service._admission import parse
+from steinray_service._admission import earlier_job, parse
 from steinray_service._capacity import Capacity, needs_of
 from steinray_service._folder import Folder
 from steinray_service._metrics import Metrics
@@ -127,18 +129,25 @@ class Runner(threading.Thread):
             archive = stack.enter_context(contextlib.closing(Archive(files.archive, memory)))
             for warning in archive.warnings:
                 self._log.warning(warning)
-            run = Run(workers, request, memory=memory, poll=self._poll, state=state, archive=archive)
+            reused = partial(self._calls_of, request.reuse) if request.reuse else None
+            run = Run(workers, request, memory=memory, poll=self._poll, state=state, archive=archive, reused=reused)
             if state:  # the service may have died between this checkpoint and its event
                 self._report(run, with_particles=True)
             self.waiting, self._running, self._reported_at = None, run, time.monotonic()
             drive(run, files, partial(self._after_step, run))
-        result = result_of(run.state, request, run.description, archive.warnings)
+            result = run.result()
         result.settings["workers"] = split
         result.save(folder.result(self.job))
         outcome = {"verdict": result.verdict, "progress": run.progress(), "settings": result.settings}
         if self._store.move(self.job, ["running"], "succeeded", **outcome)[1]:
             self._context.metrics.verdicts.labels(result.verdict.status).inc()
             self._log.info("succeeded: %s after %d rounds", result.verdict.status, result.stats.rounds)
+
+    def _calls_of(self, job: str) -> ModelCalls:
+        folder = self._context.folder
+        if (view := earlier_job(self._store, job)).state == "succeeded" and folder.result(view.id).exists():
+            return required(load(folder.result(view.id))._calls, f"Job {job}")
+        return calls_in_files(folder.run_files(view.id), f"Job {job}")
 
     def _nodes(self) -> list[Node]:
         """Waits out a silent head, which would otherwise fail every job in the queue, one after another."""

@@ -13,9 +13,11 @@ import numpy as np
 import pytest
 
 import steinray as sr
-from formats.write_samples import harder_run
+from formats.write_samples import LOCAL, black_box, harder_run
 from harness import Service
 from steinray._method import checkpoint
+from steinray._method.evaluation import call_format
+from steinray._method.evaluation.recheck import RECHECKED
 from steinray._records import BY_TAG
 from steinray._results import netcdf
 from steinray_service import _database
@@ -117,6 +119,32 @@ def test_a_harder_run_carries_on_and_is_the_same_when_rebuilt_at_every_step(file
             run.step()
         np.testing.assert_array_equal(broken.state.latest, unbroken.state.latest)
     assert (unbroken.state.latest != state.latest).any(1).mean() > 0.5
+
+
+WITH_LOCAL_STORES = [sample / "local" for sample in SAMPLES if sample.name != "store1-checkpoint1-result1"]
+
+
+@pytest.mark.parametrize("name", LOCAL)
+@pytest.mark.parametrize("folder", WITH_LOCAL_STORES, ids=lambda folder: folder.parent.name)
+def test_a_local_store_holds_its_calls_and_carries_on(folder, name, tmp_path):
+    store, before = shutil.copytree(folder / name, tmp_path / name), json.loads((folder / "inputs.json").read_text())
+    calls = [call for _, call in call_format.scan((store / "calls").read_bytes())]
+    assert [np.frombuffer(call.inputs, "<f8")[0] for call in calls] == before[name]
+    seen = []
+    result = sr.sample(black_box(LOCAL[name][0], seen), store=store, progress=False)
+    assert result.verdict.status == "verified"
+    assert (result.draws["a"].mean(), result.draws["a"].std()) == pytest.approx((1, 0.5**0.5), abs=0.05)
+    assert len(set(seen) & set(before[name])) <= RECHECKED
+    assert result.stats.model_calls == len({*seen, *before[name]})
+
+
+@pytest.mark.parametrize("folder", WITH_LOCAL_STORES, ids=lambda folder: folder.parent.name)
+def test_an_emulated_result_keeps_its_check_and_its_calls(folder):
+    earlier = sr.load(folder / "checked.nc")
+    assert earlier.emulation.error < 0.05 < earlier.emulation.checked
+    again = sr.sample(black_box(simulator=True), reuse=earlier, seed=0, progress=False)
+    assert again.verdict.status == "verified"
+    assert again.stats.model_calls < earlier.stats.model_calls
 
 
 def test_newer_formats_are_refused_and_left_as_they_are(tmp_path):

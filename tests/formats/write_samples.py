@@ -7,13 +7,15 @@ import json
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
+
 import steinray as sr
 from benchmarks import cases
 from method.stepping import run_of
 from steinray._errors import ModelError
 from steinray._method import checkpoint
+from steinray._method.evaluation.archive import Archive
 from steinray._method.mcmc.moves.scale_shift import ScaleShift
-from steinray._method.outcome import result_of
 from steinray._method.run import Run
 from steinray._pool import LocalWorkers
 from steinray._results import netcdf
@@ -56,6 +58,33 @@ HARDER = {
 }
 
 
+# Local stores of emulated runs: whether the model is a simulator, and the rounds that it was allowed.
+LOCAL = {"simulator_searching": (True, 1), "density_searching": (False, 2), "checked": (True, 3000)}
+
+
+def black_box(simulator, seen=None):
+    """Its posterior is normal, with mean 1 and sd 1/√2. The list `seen` gains the input of each call."""
+
+    def forward(p):
+        if seen is not None:
+            seen.append(float(p["a"]))
+        return np.array([p["a"]])
+
+    if simulator:
+        return sr.InverseProblem(forward, [2], {"a": "normal(0, 1)"}, 1)
+    return sr.Likelihood(lambda p: -((forward(p)[0] - 2) ** 2) / 2, {"a": "normal(0, 1)"})
+
+
+def write_local(folder):
+    inputs = {}
+    for name, (simulator, rounds) in LOCAL.items():
+        model = black_box(simulator, inputs.setdefault(name, []))
+        result = sr.sample(model, store=folder / name, seed=0, max_rounds=rounds, progress=False)
+        (folder / name / "lock").unlink()
+    result.save(folder / "checked.nc")
+    (folder / "inputs.json").write_text(json.dumps(inputs) + "\n")
+
+
 def harder_run(name, state=None):
     return run_of(HARDER[name][0](), state, seed=1, particles=16)
 
@@ -77,13 +106,14 @@ def write_job(store, folder, name):
     if state == "queued":
         return job
     store.move(job, ["queued"], "running")
-    run = Run(LocalWorkers(request.model.load(), request), request, memory=2**32)
-    while not far_enough(run):
-        assert not run.finished, f"the run ended before it reached {name}"
-        run.step()
-        store.report(job, run.progress(), {}, run.description.layout, run.state.latest)
+    with closing(Archive(folder.run_files(job).archive if name == "transport" else None, 2**32)) as archive:
+        run = Run(LocalWorkers(request.model.load(), request), request, memory=2**32, archive=archive)
+        while not far_enough(run):
+            assert not run.finished, f"the run ended before it reached {name}"
+            run.step()
+            store.report(job, run.progress(), {}, run.description.layout, run.state.latest)
+        result = run.result()
     if state == "succeeded":
-        result = result_of(run.state, request, run.description)
         result.save(folder.result(job))
         (folder.path.parent / "result.json").write_bytes(as_json(result))
         store.move(job, ["running"], state, verdict=result.verdict)
@@ -108,6 +138,7 @@ def main():
     (sample / "data/lock").unlink()
     (sample / "jobs.json").write_text(json.dumps(jobs, indent=1) + "\n")
     write_harder(sample)
+    write_local(sample / "local")
     print(f"Wrote {sample}")
 
 

@@ -1,4 +1,4 @@
-"""The Python examples of the README and of the pages on settings and results run as written."""
+"""The Python examples of the README and of the pages on settings, stores and results run as written."""
 
 import re
 import subprocess
@@ -15,6 +15,10 @@ ROOT = Path(__file__).parents[2]
     [
         ("README.md", "abs(result.draws['k'].mean() - 0.3) < 0.02"),
         pytest.param("docs/settings.md", "result.draws['x'].shape[1] == 2", marks=pytest.mark.slow),
+        (
+            "docs/stores.md",
+            "short.verdict.status == 'unverified' and result.stats.model_calls < first.stats.model_calls",
+        ),
         ("docs/results.md", "(x == result.draws['x']).all()"),
     ],
 )

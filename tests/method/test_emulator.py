@@ -6,8 +6,8 @@ import pytest
 import steinray as sr
 from method.stepping import evaluator_on
 from steinray._method.emulator import fit as emulators
+from steinray._method.emulator.density import EmulatedDensity
 from steinray._method.mcmc.moves.scale_shift import ScaleShift
-from steinray._method.numerics.mass_matrix import MassMatrix
 from steinray._models.base import Order
 
 TIMES = np.linspace(0.2, 2, 6)
@@ -23,32 +23,43 @@ MODELS = {
     "known noise": lambda: sr.InverseProblem(decay, DATA, PRIOR, 0.5),
     "named noise": lambda: sr.InverseProblem(decay, DATA, PRIOR | {"sigma": "lognormal(0, 0.3)"}, "sigma"),
     "counts": lambda: sr.InverseProblem(decay, DATA, PRIOR, sr.noise.Poisson()),
+    "likelihood": lambda: sr.Likelihood(lambda p: -np.cosh(p["a"] / 4 - p["k"]), PRIOR | {"k": "uniform(0, 2)"}),
     "bare density": lambda: sr.LogDensity(lambda x: -np.cosh(x[0]) - (x[1] - x[0] / 2) ** 2, 2),
 }
 
 
+def emulator_of(density, x, effort):
+    target, calls = density.apply([lambda target: target])[0], density.points(x, Order.VALUE)
+    return EmulatedDensity(emulators.fit(target, np.random.default_rng(0), calls, [x], effort), target)
+
+
+EFFORTS = pytest.mark.parametrize("effort", [emulators.QUICK, emulators.THOROUGH], ids=["quick", "thorough"])
+
+
+@EFFORTS
 @pytest.mark.parametrize("kind", MODELS)
-def test_an_emulator_predicts_new_points_and_has_its_own_gradient(kind):
+def test_an_emulator_predicts_new_points_and_has_its_own_gradient(kind, effort):
     density, rng = evaluator_on(MODELS[kind]()), np.random.default_rng(0)
     d = density.description.dimension
-    nodes, new = (density.points(rng.uniform(-size, size, (200, d)), Order.GRADIENT) for size in (2, 1.5))
-    target = density.apply([lambda target: target])[0]
-    fitted = emulators.fit(target, nodes, nodes.x, MassMatrix.of(nodes))
-    emulated = emulators.EmulatedDensity(fitted, target)
-
-    def energy(x):
-        return emulated.points(x, Order.VALUE).energy
-
-    assert fitted.error < 0.01
+    emulated = emulator_of(density, rng.uniform(-2, 2, (200, d)), effort)
+    new, energy = density.points(rng.uniform(-1.5, 1.5, (200, d)), Order.VALUE), emulated.energy
+    assert emulated.emulator.error < 0.01
     np.testing.assert_allclose(energy(new.x), new.energy, atol=0.01)
-    differences = np.transpose([(energy(new.x + h) - energy(new.x - h)) / 2e-3 for h in 1e-3 * np.eye(d)])
-    np.testing.assert_allclose(emulated.points(new.x, Order.GRADIENT).gradient, differences, atol=1e-3, rtol=1e-3)
+    x = np.r_[new.x, 3 * new.x[:20]]  # some lie past its reach, on the barrier
+    differences = np.transpose([(energy(x + h) - energy(x - h)) / 2e-3 for h in 1e-3 * np.eye(d)])
+    np.testing.assert_allclose(emulated.points(x, Order.GRADIENT).gradient, differences, atol=1e-3, rtol=1e-3)
 
 
-def test_an_emulator_knows_when_it_is_poor():
+@EFFORTS
+def test_an_emulator_knows_when_it_is_poor(effort):
     density = evaluator_on(sr.LogDensity(lambda x: -x @ x / 2 + 3 * np.sin(40 * x).prod(), 3))
-    nodes = density.points(np.random.default_rng(0).normal(size=(200, 3)), Order.GRADIENT)
-    assert density.apply([lambda target: emulators.fit(target, nodes, nodes.x, MassMatrix.of(nodes))])[0].error > 0.5
+    assert emulator_of(density, np.random.default_rng(0).normal(size=(200, 3)), effort).emulator.error > 0.5
+
+
+def test_an_emulator_has_density_zero_where_the_model_fails():
+    density = evaluator_on(sr.LogDensity(lambda x: -x @ x / 2 if x[0] < 1 else np.nan, 2))
+    emulated = emulator_of(density, np.random.default_rng(0).normal(size=(200, 2)), emulators.THOROUGH)
+    np.testing.assert_allclose(emulated.energy(np.array([[0.6, 0], [1.4, 0]])), [0.18, np.inf], atol=0.01)
 
 
 def test_a_flow_along_a_funnel_stretches_the_effects_with_their_scale():

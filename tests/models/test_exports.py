@@ -5,7 +5,7 @@ import sys
 
 import steinray as sr
 
-MODELS = "InverseProblem LogDensity Gaussian Real Positive Interval Command UMBridge from_jax from_numpyro from_pymc"
+MODELS = "InverseProblem Likelihood LogDensity Gaussian Real Positive Interval Command UMBridge from_jax from_numpyro from_pymc"
 OTHERS = "sample predict load Result Prediction noise examples SteinrayError InputError ModelError ClusterError"
 
 

@@ -98,7 +98,7 @@ class Worker:
             values = self._target.to_user(x)
         tally = Tally(calls=1, broken=1, broken_examples=(Failure(values[0], what),))
         description = self._target.description
-        return Evaluated([], Points.rejected(x, values, description.outputs), tally), description.empty_curvature(
+        return Evaluated([], Points.rejected(x, values, description.width(order)), tally), description.empty_curvature(
             1, order
         )
 

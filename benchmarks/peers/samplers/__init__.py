@@ -5,7 +5,7 @@ import importlib.metadata
 from dataclasses import dataclass, field
 from typing import Any
 
-from benchmarks.peers.problem import BLACK_BOXES, POSTERIORDB, Problem
+from benchmarks.peers.problem import CASES, POSTERIORDB, WITH_PRIOR, Problem
 from benchmarks.peers.record import Record
 
 
@@ -14,7 +14,7 @@ class Sampler:
     title: str
     package: str
     module: str
-    cases: tuple[str, ...] = POSTERIORDB + BLACK_BOXES
+    cases: tuple[str, ...] = CASES
     options: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -28,12 +28,14 @@ class Sampler:
 
 SAMPLERS = {
     "steinray": Sampler("steinray", "steinray", "own"),
-    "no_transport": Sampler("steinray, no transport", "steinray", "own", options={"max_iterations": 0}),
+    "derivatives": Sampler("steinray, with derivatives", "steinray", "own", POSTERIORDB, {"derivatives": True}),
+    "pyvbmc": Sampler("PyVBMC", "pyvbmc", "pyvbmc_variational", WITH_PRIOR),
+    "pyvbmc_helped": Sampler("PyVBMC", "pyvbmc", "pyvbmc_variational", options={"helped": True}),
     "nutpie": Sampler("nutpie", "nutpie", "nutpie_nuts", POSTERIORDB),
     "numpyro": Sampler("NumPyro NUTS", "numpyro", "numpyro_nuts", POSTERIORDB),
     "emcee": Sampler("emcee", "emcee", "emcee_ensemble"),
     "pocomc": Sampler("pocoMC", "pocomc", "pocomc_smc"),
-    "pocomc_long": Sampler("pocoMC, ESS 4,096", "pocomc", "pocomc_smc", BLACK_BOXES, {"ess": 4096}),
+    "pocomc_long": Sampler("pocoMC, ESS 4,096", "pocomc", "pocomc_smc", WITH_PRIOR, {"ess": 4096}),
     "chees": Sampler("ChEES", "blackjax", "chees", POSTERIORDB, {"warm_up": 1000}),
     "chees_short": Sampler("ChEES, short warm-up", "blackjax", "chees", POSTERIORDB, {"warm_up": 50}),
     "svgd": Sampler("SVGD", "blackjax", "svgd", POSTERIORDB),

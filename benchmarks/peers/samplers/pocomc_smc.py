@@ -21,11 +21,11 @@ class _Capped(Exception):
 
 def run(problem: Problem, seed: int, ess: int = ESS) -> Outcome:
     """pocoMC starts from a proper prior. A bare density has none, so it is given a box about its mode."""
-    if problem.black_box:
+    if problem.has_prior:
         laws, log_likelihood = [stats.norm()] * problem.dimension, problem.log_likelihood
     else:
         near = laplace(problem)
-        reach = BOX * np.linalg.norm(near.factors[0], axis=1)
+        reach = BOX * near.sds[0]
         laws, log_likelihood = list(map(stats.uniform, near.modes[0] - reach, 2 * reach)), problem.log_density
     rounds: list[tuple[int, int]] = []
 
@@ -43,4 +43,4 @@ def run(problem: Problem, seed: int, ess: int = ESS) -> Outcome:
         finished = False
     x, weights, _, _ = sampler.posterior()
     rows = np.random.default_rng(seed).choice(len(x), RESAMPLED, p=weights / weights.sum())
-    return Outcome(rounds, problem.draws(x[rows]), finished, helped=not problem.black_box)
+    return Outcome(rounds, problem.draws(x[rows]), finished, helped=not problem.has_prior)

@@ -19,24 +19,53 @@ _MEANING = {
     "unverified": "Do not rely on these draws.",
     "unchecked": "These are the transported particles, and nothing has checked them.",
 }
+_EXACT = "Exact, from Markov chains on the model itself."
 STOPPED = {
     "memory": "The memory ran out before the checks passed: no more draws would fit. Use fewer particles or a larger "
     "machine, or run fewer jobs at once.",
+    "optima": "The search was still finding new optima when it had made its most starts, so a mode that matters may be "
+    "missing. Narrow the priors to where the answer can lie.",
     "interrupted": "The run was interrupted before the checks passed, so these are only the points reached so far.",
 }
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """Whether the draws passed the checks. `reasons` says why not, and `warnings` go with any status."""
+    """Whether the draws passed the checks. `reasons` says why not, and `warnings` go with any status.
+
+    `basis` is empty for draws of the model itself. For those of an emulator, it says how far that was checked.
+    """
 
     status: Literal["verified", "unverified", "unchecked"]
     reasons: list[str]
     warnings: list[str]
+    basis: str = ""
 
     def __str__(self) -> str:
         lines = [f"{self.status}: {_MEANING[self.status]}"]
+        if basis := self.basis or (_EXACT if self.status == "verified" else ""):
+            lines.append(f"  draws: {basis}")
         return "\n".join(lines + [f"  reason: {r}" for r in self.reasons] + [f"  warning: {w}" for w in self.warnings])
+
+
+@dataclass(frozen=True)
+class EmulatorCheck:
+    """How far an emulator's draws can be from the model's.
+
+    `error` bounds the error of every mean, in posterior sds, and the relative error of every sd. `checked` is the
+    number of fresh model calls behind it. If the run ended before a check, they are infinity and 0.
+    """
+
+    error: float
+    checked: int
+
+    def __str__(self) -> str:
+        if not self.checked:
+            return "From an emulator of the model, which has not been checked."
+        return (
+            f"From an emulator of the model. {self.checked:,} fresh calls bound its error in every mean and sd at "
+            f"{self.error:.2g} sd."
+        )
 
 
 def _worst_first(layout: Layout, rows: Array, badness: Array) -> str:
@@ -53,6 +82,21 @@ def budget_reason(settings: Settings, setting: str, stage: str) -> str:
     if stage == "verify":
         return f"{spent} before the checks passed. Raise it."
     return f"{spent} in the {stage} stage, so the draws are only the points reached so far. Raise it."
+
+
+def small_budget_reason(settings: Settings, least: int) -> str:
+    return (
+        f"The budget max_model_calls={settings.max_model_calls} ran out before it began: the start alone takes "
+        f"{least:,} calls or more, so none was made. Raise it. `steinray check` estimates the whole cost."
+    )
+
+
+def walled_reason(mass: float, tally: Tally, layout: Layout) -> str:
+    return (
+        f"The model fails where the posterior reaches: about {mass:.0%} of it lies where calls raised, crashed or "
+        f"timed out, and under {MOST_BROKEN:.0%} may ({_where(layout, tally.broken_examples)}). Mend the model there, "
+        "or exclude that region in the prior."
+    )
 
 
 def check_reasons(diagnosis: Diagnosis, settings: Settings, description: Description, tally: Tally) -> list[str]:
@@ -95,16 +139,15 @@ def check_reasons(diagnosis: Diagnosis, settings: Settings, description: Descrip
     return reasons
 
 
-def failure_warnings(tally: Tally, diagnosis: Diagnosis | None, layout: Layout) -> list[str]:
-    """Overflow at wild starting points is routine, so values that are not finite count only near the posterior."""
+def failure_warnings(tally: Tally, not_finite_share: float, layout: Layout) -> list[str]:
+    """Overflow at wild starting points is routine, so only the share of the posterior that is not finite counts."""
     warnings = []
     if tally.broken:
         warnings.append(
             f"{tally.broken:,} of {tally.calls:,} model calls raised, crashed or timed out, and counted as density "
             f"zero: {_where(layout, tally.broken_examples)}."
         )
-    near = diagnosis.window if diagnosis else tally
-    if near.not_finite > MOST_BROKEN * near.calls:
+    if tally.not_finite and not_finite_share > MOST_BROKEN:
         warnings.append(
             f"{tally.not_finite:,} of {tally.calls:,} model calls were not finite, and counted as density zero: "
             f"{_where(layout, tally.not_finite_examples)}. If that is a bound, declaring it makes sampling faster."

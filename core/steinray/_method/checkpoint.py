@@ -84,7 +84,7 @@ def loads(content: bytes | memoryview) -> State:
     advice = f"It has been left as it is. Carry on with steinray {tree.get('steinray', '0.1.0')}, which wrote it."
     try:
         if tree["format"] <= FORMAT:
-            state: State = _decode(migrate(tree["state"], tree["format"]), arrays)
+            state: State = _decode(migrate(tree["state"], arrays, tree["format"]), arrays)
             return state
     except (LookupError, TypeError) as error:
         raise UnknownCheckpoint(f"This steinray does not understand the checkpoint ({error!r}). {advice}") from error

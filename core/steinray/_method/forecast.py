@@ -3,10 +3,15 @@
 import math
 from typing import NamedTuple
 
+from steinray._method.emulation.check import check_size
+from steinray._method.emulation.design import first_size
+from steinray._method.emulator.density import emulated_coordinates
 from steinray._method.mcmc.schedule import FIRST_CHECK
 from steinray._method.mcmc.state import Chains
 from steinray._method.plan import Plan
 from steinray._method.start.multistart import STARTS
+from steinray._method.start.thrifty.candidates import design_size
+from steinray._method.start.thrifty.search import FIRST_STARTS
 from steinray._method.state import State
 from steinray._models.base import Description, Order
 from steinray._settings import Settings
@@ -24,8 +29,26 @@ class Rounds(NamedTuple):
     calls: int  # for each point
 
 
+_USUAL_DESIGNS = 2  # that an emulator takes
+
+
+def _emulated_rounds(plan: Plan, settings: Settings, description: Description, state: State | None) -> list[Rounds]:
+    k, emulation, rounds = len(emulated_coordinates(description)), state and state.emulation, []
+    if plan.search and not emulation:
+        width = FIRST_STARTS * (k + 1) // 3 if description.observations else 3 * k
+        rounds = [Rounds(1, design_size(description), 1)] if not (state and state.begun) else []
+        rounds.append(Rounds(max(2, _USUAL_STEPS - (state.iteration if state else 0)), width, 1))
+    if not emulation or emulation.design is not None:
+        rounds.append(Rounds(1 if emulation else _USUAL_DESIGNS, first_size(description), 1))
+    if settings.emulate is False:
+        return [*rounds, Rounds(FIRST_CHECK + 1, plan.particles, 1)]
+    return [*rounds, Rounds(int(settings.verify and not (emulation and emulation.passed)), check_size(k, 0), 1)]
+
+
 def usual_rounds(plan: Plan, settings: Settings, description: Description, state: State | None = None) -> list[Rounds]:
     """What an easy posterior takes, from the beginning or from a `state` whose chains have not begun."""
+    if plan.emulate:
+        return _emulated_rounds(plan, settings, description, state)
     n, cost, rounds = plan.particles, description.calls(Order.CURVATURE), []
     if state is None or state.stage == "start":
         steps = max(2, _USUAL_STEPS - (state.iteration if state else 0)) if plan.search else 0

@@ -7,7 +7,12 @@ released one is never edited.
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numpy as np
+
+from steinray._types import Array
+
 Node: TypeAlias = dict[str, Any]
+Arrays: TypeAlias = dict[str, Array]  # those that the tree names. A migration may add to them
 
 
 def _record(tag: str, **fields: Node) -> Node:
@@ -16,6 +21,11 @@ def _record(tag: str, **fields: Node) -> Node:
 
 def _value(value: Any) -> Node:
     return {"value": value}
+
+
+def _array(arrays: Arrays, array: Array) -> Node:
+    arrays[name := f"a{len(arrays)}"] = array
+    return {"array": name}
 
 
 def _picked(fields: dict[str, Node], *same: str, **renamed: str) -> dict[str, Node]:
@@ -46,22 +56,40 @@ _RECORDS_OF_1: dict[str, tuple[str, dict[str, str]]] = {
     "Whitening": ("mass_matrix", {}),
     "Slides": ("scale_shift", {"chances": "probabilities"}),
     "Field": ("gradient_field", {}),
-    "Roam": (
-        "delayed_acceptance",
-        {
-            "stand_in": "emulator",
-            "proposal": "mixture",
-            "whitening": "mass_matrix",
-            "step": "step_size",
-            "sweeps": "trajectories",
-        },
-    ),
-    "StandIn": ("emulator", {}),
     "Window": ("window", {}),
     "Judgement": ("diagnosis", {}),
     "Epoch": ("epoch", {}),  # which `_chains_from_1` then takes apart
 }
 _HMC_TUNING_OF_1 = 12
+_KERNEL_LENGTH_OF_1 = 3
+
+
+def _emulator_from_1(old: dict[str, Node], arrays: Arrays) -> Node:
+    """One patch, with the same interpolant.
+
+    That of a bare density held the prior or the Jacobian too, which now counts twice until the next fit. Delayed
+    acceptance is exact on any emulator, so that can only cost a few proposals.
+    """
+    n, k = arrays[old["nodes"]["array"]].shape
+    weight = -np.log(_KERNEL_LENGTH_OF_1**2 * k)
+    scales = _picked(old, "inputs", "mean", "inverse") | {"warped": _array(arrays, np.zeros(k, bool))}
+    shape = {"nugget": _value(-20), "discount": _value(-20), "gaussian": old["gaussian"]}
+    patch = _record(
+        "emulator_patch",
+        scales=_record("emulator_scales", probit=_value(False), **scales),
+        shape=_record("kernel_shape", weights=_array(arrays, np.r_[np.full(k, weight - 12), weight]), **shape),
+        features=_array(arrays, np.exp(weight / 2) * np.eye(k)),
+        errors=_array(arrays, np.full(n, old["error"]["value"])),
+        failed=_array(arrays, np.empty((0, k))),
+        reach=_value(1e100),
+        **_picked(old, "nodes", "weights", "logged", "error"),
+    )
+    return _record("emulator", patches={"tuple": [patch]})
+
+
+def _delayed_acceptance_from_1(old: dict[str, Node]) -> Node:
+    sweep = _picked(old, mixture="proposal", mass_matrix="whitening", step_size="step", trajectories="sweeps")
+    return _record("delayed_acceptance", sweep=_record("sweep", **sweep), **_picked(old, "extent", emulator="stand_in"))
 
 
 def _moves_from_1(chains: dict[str, Node], epoch: dict[str, Node]) -> tuple[str, list[Node]]:
@@ -123,10 +151,14 @@ def _chains_from_1(chains: dict[str, Node]) -> Node:
     )
 
 
-def _from_1(state: Node) -> Node:
+def _from_1(state: Node, arrays: Arrays) -> Node:
     def rewrite(name: str, fields: dict[str, Node]) -> Node:
         if name == "Chains":
             return _chains_from_1(fields)
+        if name == "StandIn":
+            return _emulator_from_1(fields, arrays)
+        if name == "Roam":
+            return _delayed_acceptance_from_1(fields)
         tag, renamed = _RECORDS_OF_1[name]
         return _record(tag, **{renamed.get(field, field): node for field, node in fields.items()})
 
@@ -137,8 +169,8 @@ _MIGRATIONS = [_from_1]  # entry k takes format k + 1 to k + 2
 FORMAT = len(_MIGRATIONS) + 1
 
 
-def migrate(state: Node, version: int) -> Node:
+def migrate(state: Node, arrays: Arrays, version: int) -> Node:
     """The tree of a state of format `version`, in today's format."""
     for migration in _MIGRATIONS[version - 1 :]:
-        state = migration(state)
+        state = migration(state, arrays)
     return state

@@ -1,14 +1,19 @@
 """From a finished run to its result."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from steinray._diagnostics import evidence
 from steinray._diagnostics import verdict as words
-from steinray._diagnostics.criteria import Diagnosis
-from steinray._diagnostics.verdict import Verdict
+from steinray._diagnostics.criteria import Diagnosis, Window
+from steinray._diagnostics.evidence import LogEvidence
+from steinray._diagnostics.verdict import EmulatorCheck, Verdict
+from steinray._method.emulation.sampling import criteria
+from steinray._method.emulation.state import Emulation
 from steinray._method.extension import BUDGETS
+from steinray._method.plan import least_calls
 from steinray._method.state import State
 from steinray._models.base import Description
 from steinray._results.result import Optimum, Result, Stats
@@ -16,23 +21,64 @@ from steinray._settings import Settings
 from steinray._types import Array
 
 
+def _emulation(state: State) -> Emulation | None:
+    """If the draws are an emulator's."""
+    return state.emulation if state.plan.emulate and state.emulation and state.emulation.values is not None else None
+
+
 def _reached(state: State) -> Array:
     """The points in hand, when there is no window of draws."""
+    if (emulation := _emulation(state)) and not (emulation.chains or state.stage == "transport"):
+        assert emulation.values is not None
+        return emulation.values
     if state.latest is not None:
         return state.latest
     if state.search:
         return state.search.points.values[np.isfinite(state.search.points.energy)]
+    if holder := state.thrifty_search or state.emulation:
+        return holder.calls.values[np.isfinite(holder.calls.energy)]
     return np.empty((0, len(state.labels)))
+
+
+def _draws(state: State) -> tuple[Window | None, Diagnosis | None]:
+    if (emulation := _emulation(state)) and emulation.chains:
+        return emulation.chains.window, emulation.chains.diagnosis
+    if not (chains := state.chains):
+        return None, None
+    return chains.best.window if chains.best else chains.window, chains.best
+
+
+def _emulator_check(state: State) -> EmulatorCheck | None:
+    if not (emulation := _emulation(state)):
+        return None
+    last = emulation.checks[-1] if emulation.checked else None
+    return EmulatorCheck(last.bound, last.calls) if last else EmulatorCheck(math.inf, 0)
+
+
+def _why_it_stopped(state: State, settings: Settings, description: Description) -> list[str]:
+    reason, emulation = state.stop_reason, _emulation(state)
+    if reason == "max_model_calls" and not state.abandoned:
+        return [words.small_budget_reason(settings, least_calls(state.plan, settings, description))]
+    if reason == "failed_calls" and emulation and emulation.chains:
+        return [words.walled_reason(emulation.chains.walled_mass, state.spent.tally, description.layout)]
+    if reason and reason in BUDGETS:
+        return [words.budget_reason(settings, reason, state.stage)]
+    return [words.STOPPED[reason]] if reason in words.STOPPED else []
+
+
+def _not_finite_share(state: State, diagnosis: Diagnosis | None) -> float:
+    if (emulation := _emulation(state)) and emulation.chains:
+        return emulation.chains.walled_mass
+    near = diagnosis.window if diagnosis else (state.abandoned or state.spent).tally
+    return near.not_finite / max(near.calls, 1)
 
 
 def _verdict(state: State, settings: Settings, description: Description, diagnosis: Diagnosis | None) -> Verdict:
     layout, tally, reason = description.layout, (state.abandoned or state.spent).tally, state.stop_reason
-    reasons = [words.budget_reason(settings, reason, state.stage)] if reason and reason in BUDGETS else []
-    if reason in words.STOPPED:
-        reasons.append(words.STOPPED[reason])
-    warnings = [*description.notes, *words.failure_warnings(tally, diagnosis, layout)]
+    reasons, check = _why_it_stopped(state, settings, description), _emulator_check(state)
+    warnings = [*description.notes, *words.failure_warnings(tally, _not_finite_share(state, diagnosis), layout)]
     if diagnosis:
-        reasons += words.check_reasons(diagnosis, settings, description, tally)
+        reasons += words.check_reasons(diagnosis, criteria(settings) if check else settings, description, tally)
         warnings += words.spread_warnings(diagnosis, settings, layout)
         optima = state.optima
         warnings += words.optimum_warnings(diagnosis, layout, optima.x, optima.values, optima.hessians, optima.mass)
@@ -46,20 +92,24 @@ def _verdict(state: State, settings: Settings, description: Description, diagnos
             "Transport stopped at a wall, where the density is not finite, so the particles may be far from the "
             "posterior. Declare the bounds, or use verify=True."
         )
-    return Verdict("verified" if reason == "verified" else "unverified" if reasons else "unchecked", reasons, warnings)
+    status = "verified" if reason == "verified" else "unverified" if reasons else "unchecked"
+    return Verdict(status, reasons, warnings, str(check or ""))  # type: ignore[arg-type]
+
+
+def _evidence(state: State, window: Window) -> LogEvidence | None:
+    """An emulator's is corrected by the calls of its check."""
+    found, emulation = evidence.estimate(window.log_weights), _emulation(state)
+    if not (found and emulation):
+        return found
+    check = emulation.checks[-1]
+    return LogEvidence(found.value + check.log_ratio, math.hypot(found.error, check.log_ratio_error))
 
 
 def result_of(state: State, settings: Settings, description: Description, notes: Sequence[str] = ()) -> Result:
     """`notes` are more warnings for the verdict."""
     assert state.stop_reason
-    layout, chains = description.layout, state.chains
-    diagnosis = chains.best if chains else None
-    if diagnosis:
-        window = np.array(diagnosis.window.values)
-    elif chains and chains.window:
-        window = np.array(chains.window.values)
-    else:
-        window = _reached(state)[:, None, :]  # not a chain, but laid out as one
+    layout, (drawn, diagnosis) = description.layout, _draws(state)
+    window = np.array(drawn.values) if drawn else _reached(state)[:, None, :]  # the latter is laid out as one chain
     with np.errstate(all="ignore"):
         verdict = _verdict(state, settings, description, diagnosis)
     verdict.warnings.extend(notes)
@@ -79,8 +129,7 @@ def result_of(state: State, settings: Settings, description: Description, notes:
             stop_reason=state.stop_reason,
         ),
         optima=[Optimum(layout.plain(optima.values[k]), float(optima.mass[k])) for k in np.argsort(-optima.mass)],
-        log_evidence=evidence.estimate(diagnosis.window.log_weights)
-        if diagnosis and verdict.status == "verified"
-        else None,
+        log_evidence=_evidence(state, drawn) if drawn and verdict.status == "verified" else None,
+        emulation=_emulator_check(state),
         settings=settings.record() | {"particles": state.particles, "solver": state.plan.solver},
     )

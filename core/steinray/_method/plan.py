@@ -1,13 +1,21 @@
-"""Fitting a job into memory: its particles, its solver, whether it can search, and how many draws it can keep."""
+"""A job's plan: whether it emulates, and the particles, the solver and the draws that fit in its memory."""
+
+from dataclasses import replace
+
+import numpy as np
 
 from steinray._errors import field_error
+from steinray._method.emulation.check import check_size
+from steinray._method.emulation.design import first_size
+from steinray._method.emulator.density import emulated_coordinates
 from steinray._method.mcmc.adaptation import centre_count
-from steinray._method.mcmc.state import Chains
 from steinray._method.start.multistart import STARTS
+from steinray._method.start.thrifty.candidates import design_size
 from steinray._method.transport.solvers.table import SOLVERS
-from steinray._models.base import Description
+from steinray._models.base import Description, Order
 from steinray._records import record
 from steinray._settings import MIN_PARTICLES, Settings
+from steinray._types import Array
 
 _PLANNED_WINDOW = 64  # draws of each chain: the first window and the best one, which is all that most runs keep
 _COPIES = 3  # of the draws in hand, while they are checked or written to a checkpoint
@@ -23,6 +31,7 @@ class Plan:
     particles: int
     solver: str
     search: bool  # otherwise particles start from the prior, or where the user put them
+    emulate: bool = False  # the run is on the emulated path. It leaves that for the exact one, and never comes back
 
 
 def _planned_draws(n: int, d: int) -> int:
@@ -42,16 +51,56 @@ def memory_needed(settings: Settings, plan: Plan, d: int, rank: int | None, draw
     return max(start, transport, verify if settings.verify else 0)
 
 
-def outgrown(settings: Settings, plan: Plan, chains: Chains, rank: int | None, memory: int) -> bool:
-    """A hard posterior's windows grow far past the planned one. Left to fill the memory, they would end the process."""
-    if not chains.best:
-        return False
-    d, draws = chains.points.x.shape[1], chains.window.nbytes + chains.best.window.nbytes
+def outgrown(settings: Settings, plan: Plan, description: Description, draws: int, memory: int) -> bool:
+    """A hard posterior's `draws` (bytes) grow far past the plan. Unchecked, they would end the process."""
+    d, rank = description.dimension, description.rank
     return memory_needed(settings, plan, d, rank, draws) > max(memory, memory_needed(settings, plan, d, rank))
 
 
+# Coordinates. A simulator's outputs need a few nodes for each. A bare density needs some for each pair of them.
+_MOST_SIMULATED, _MOST_BARE = 64, 32
+
+
+def _obstacle_to_emulation(settings: Settings, description: Description) -> str | None:
+    k, most = len(emulated_coordinates(description)), _MOST_SIMULATED if description.outputs else _MOST_BARE
+    if not 0 < k <= most:
+        return f"An emulator of this kind of model takes 1 to {most} parameters, and this one has {k:,}."
+    return (
+        "With init='prior' there is no search to show where the emulator is needed."
+        if settings.init == "prior"
+        else None
+    )
+
+
+def reusable_inputs(description: Description) -> Array | None:
+    """None for a model whose function holds its prior, or that is too large to emulate."""
+    if not description.has_prior or _obstacle_to_emulation(Settings.parse({}), description):
+        return None
+    return description.model_inputs
+
+
+def least_calls(plan: Plan, settings: Settings, description: Description) -> int:
+    """With fewer, the run could not even reach its first useful draws."""
+    if not plan.emulate:
+        return (2 * STARTS * plan.search + plan.particles) * description.calls(Order.CURVATURE)
+    check = check_size(len(emulated_coordinates(description)), 0) * settings.verify
+    return check if settings.reuse else design_size(description) * plan.search + first_size(description)
+
+
 def choose_plan(settings: Settings, description: Description, memory: int) -> Plan:
-    return fit_memory(settings, description.dimension, description.rank, memory)
+    """By default a black box is emulated, and so is any model whose budget the exact path would spend on its start."""
+    exact = fit_memory(settings, description.dimension, description.rank, memory)
+    obstacle = _obstacle_to_emulation(settings, description)
+    if settings.reuse and not description.has_prior:
+        raise field_error(
+            "reuse", "It needs an InverseProblem or a Likelihood, whose function does not hold the prior."
+        )
+    if obstacle and (settings.reuse or settings.emulate is True):
+        raise field_error("reuse" if settings.reuse else "emulate", f"{obstacle} Leave the setting out.")
+    black_box = description.calls(Order.GRADIENT) > 1 and not description.vectorized
+    too_dear = least_calls(exact, settings, description) > (settings.max_model_calls or np.inf)
+    by_default = settings.verify and not obstacle and (black_box or too_dear)
+    return replace(exact, emulate=bool(settings.reuse or settings.emulate is True or by_default))
 
 
 def fit_memory(settings: Settings, d: int, rank: int | None, memory: int) -> Plan:

@@ -3,11 +3,13 @@
 from dataclasses import field
 from typing import Any, Literal, TypeAlias
 
+from steinray._method.emulation.state import Emulation
 from steinray._method.evaluation.evaluator import Spent
 from steinray._method.mcmc.state import Chains
 from steinray._method.plan import Plan
 from steinray._method.start.multistart import Search
 from steinray._method.start.optima import Optima
+from steinray._method.start.thrifty.search import ThriftySearch
 from steinray._method.transport.ensemble import Ensemble
 from steinray._records import record
 from steinray._types import Array
@@ -21,10 +23,13 @@ class State:
     plan: Plan
     generator: dict[str, Any]
     optima: Optima
+    inputs: Array | None = None  # the coordinates that the model's function is given, if its calls can be reused
     spent: Spent = field(default_factory=Spent)
     seconds: float = 0.0
     scale: Array | None = None
     search: Search | None = None
+    thrifty_search: ThriftySearch | None = None
+    emulation: Emulation | None = None
     ensemble: Ensemble | None = None
     chains: Chains | None = None
     stop_reason: str | None = None
@@ -35,18 +40,27 @@ class State:
         return self.plan.particles
 
     @property
+    def begun(self) -> bool:
+        return bool(self.spent.rounds or self.emulation or self.ensemble)
+
+    @property
     def stage(self) -> StageName:
-        return "verify" if self.chains else "transport" if self.ensemble else "start"
+        if self.chains or (self.emulation and self.emulation.verifying):
+            return "verify"
+        return "transport" if self.ensemble else "start"
 
     @property
     def iteration(self) -> int:
-        """Within the stage: Newton steps, transport iterations, or transitions."""
+        """Within the stage: steps of the search or of the emulation, transport iterations, or transitions."""
         if self.chains:
             return self.chains.transitions
-        return self.ensemble.iterations if self.ensemble else self.search.steps if self.search else 0
+        if self.ensemble and self.stage == "transport":
+            return self.ensemble.iterations
+        holder = self.search or self.thrifty_search or self.emulation
+        return holder.steps if holder else 0
 
     @property
     def latest(self) -> Array | None:
         """The ensemble on the user's scale, once there is one."""
-        holder = self.chains or self.ensemble
+        holder = self.chains or (self.emulation and self.plan.emulate and self.emulation.chains) or self.ensemble
         return holder.points.values if holder else None

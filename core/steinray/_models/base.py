@@ -22,6 +22,7 @@ from steinray._types import Array
 class Order(IntEnum):
     """How much to compute at a point."""
 
+    PREDICTION = -1  # the value, with a simulator's prediction however long that is
     VALUE = 0
     GRADIENT = 1
     CURVATURE = 2
@@ -43,9 +44,11 @@ class Description:
     rank: int | None = None  # the rows of Order.ROOT
     notes: tuple[str, ...] = ()  # sentences for the verdict's warnings
     free: Layout | None = None  # of the unconstrained coordinates, where it is not `layout`
-    outputs: int = 0  # the width of `Points.predicted`
+    outputs: int = 0  # the observations, or 0 if they are too many to keep with every point
     inputs: Array | None = None  # the coordinates that the prediction depends on
     observations: int = 0  # that a simulator's prediction is compared with
+    bounded: Array | None = None  # (d,): the coordinate stands for a parameter between two finite bounds
+    step: float | None = None  # the length of finite differences, where they do not find their own
 
     @property
     def coordinates(self) -> Layout:
@@ -55,8 +58,17 @@ class Description:
     def dimension(self) -> int:
         return self.coordinates.size
 
+    @property
+    def model_inputs(self) -> Array:
+        """The coordinates that the model's function is given."""
+        return np.arange(self.dimension) if self.inputs is None else self.inputs
+
     def calls(self, order: Order) -> int:
-        return self.calls_per_point[min(order, Order.CURVATURE)]
+        return self.calls_per_point[max(0, min(order, Order.CURVATURE))]
+
+    def width(self, order: Order) -> int:
+        """Of `Points.predicted`."""
+        return self.observations if order == Order.PREDICTION else self.outputs
 
     def empty_curvature(self, count: int, order: Order) -> Array | None:
         if order < Order.CURVATURE:
@@ -104,7 +116,7 @@ class Points:
     @staticmethod
     def rejected(x: Array, values: Array, outputs: int) -> "Points":
         n = len(x)
-        return Points(x, values, np.full(n, np.inf), np.zeros_like(x), np.zeros(n, bool), np.zeros((n, outputs)))
+        return Points(x, values, np.full(n, np.inf), np.zeros_like(x), np.zeros(n, bool), np.full((n, outputs), np.nan))
 
 
 class Computed(NamedTuple):
@@ -114,6 +126,15 @@ class Computed(NamedTuple):
     gradient: Array | None = None
     curvature: Array | None = None
     predicted: Array | None = None
+
+
+class Linearisation(NamedTuple):
+    """The likelihood of a simulator's prediction (n, m), to second order, as Gauss-Newton has it."""
+
+    by_prediction: Array  # (n, m): the gradient of −log likelihood
+    weigh: Callable[[Array], Array]  # from a Jacobian (n, m, k) to R, so that RᵀR is the curvature
+    by_noise: Array  # (n, d): its gradient in the noise's own coordinates, and 0 in the others
+    noise_root: Array  # (n, d): the root of its curvature in each of those
 
 
 @dataclass(frozen=True)
@@ -153,9 +174,21 @@ class Target(ABC):
     def at_user_point(self, values: Array) -> Evaluation:
         """One call. It raises ModelError if that fails."""
 
+    # The next four call no model. All but the first are for a simulator, had it given `predicted` at x.
+
+    def known_energy(self, x: Array) -> tuple[Array, Array]:
+        """The part of U that needs no call, such as the prior's, and its gradient."""
+        return np.zeros(len(x)), np.zeros_like(x)
+
+    def energy_given(self, x: Array, predicted: Array) -> Array:
+        raise NotImplementedError
+
+    def linearised(self, x: Array, predicted: Array) -> Linearisation:
+        raise NotImplementedError
+
     def misfit(self, x: Array, predicted: Array) -> tuple[Array, Array, Array]:
-        """U, had the simulator given `predicted` at x, and its gradients in `predicted` and in x. It calls no model."""
-        raise NotImplementedError("Only a model with `outputs` has a misfit.")
+        """U, and its partial gradients in `predicted` and in x."""
+        raise NotImplementedError
 
     def apply(self, job: Callable[["Target"], Any]) -> Any:
         """For arithmetic of the method that needs this target at hand."""

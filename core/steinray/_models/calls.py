@@ -155,6 +155,17 @@ def numbers(name: str, given: Any) -> Array:
         raise InputError(f"{name} must hold real numbers: {error}.") from None
 
 
+def difference_step(given: Any, *, most: float = np.inf) -> float:
+    """The length of finite differences that the user gave."""
+    if (
+        isinstance(given, bool)
+        or not isinstance(given, int | float | np.number)
+        or not 0 < float(given) <= min(most, 1e300)
+    ):
+        raise InputError(f"step must be above 0{f' and at most {most:g}' if most < np.inf else ''}, not {given!r}.")
+    return float(given)
+
+
 def positive_seconds(name: str, given: Any) -> float | None:
     """A time limit that the user gave. None is no limit."""
     if given is None:

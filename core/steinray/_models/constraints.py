@@ -112,6 +112,13 @@ class Transform:
         inside = np.log(self._high - self._low) + log_expit(box) + log_expit(-box)
         return x.take(self._half, 1).sum(1) + inside.sum(1)
 
+    @property
+    def bounded(self) -> Array:
+        return np.isin(np.arange(self.layout.size), self._box)
+
+    def log_jacobian_gradient(self, x: Array) -> Array:
+        return self.derivatives(x).log_first
+
     def derivatives(self, x: Array) -> Derivatives:
         first, log_first, log_second = np.ones_like(x), np.zeros_like(x), np.zeros_like(x)
         first[:, self._half] = self._sign * np.exp(x.take(self._half, 1))

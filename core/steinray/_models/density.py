@@ -8,7 +8,7 @@ import numpy as np
 
 from steinray._models import finite_differences
 from steinray._models.base import Computed, Description, Evaluation, Model, Order, Target
-from steinray._models.calls import CallLog, require_callable
+from steinray._models.calls import CallLog, difference_step, require_callable
 from steinray._models.constraints import Parameters, Transform
 from steinray._models.external.base import External, require_single
 from steinray._models.functions import Arguments, UserFunction
@@ -21,8 +21,11 @@ class LogDensity(Model):
     `parameters` is a dict of supports, and then `p` is a dict; or a dimension d, and then `p` is a vector.
     `grad(p)` (d,) and `hessian(p)` (d, d) are those of `logp`, on the user's scale, flat, in the order of
     declaration. Central differences stand in for one that is None. With `vectorized=True`, every argument and
-    result has a leading particle axis.
+    result has a leading particle axis. `step` fixes the length of the differences, on the unconstrained scale. By
+    default each finds its own.
     """
+
+    _step: float | None = None  # a model that 0.1.0 pickled has none of its own
 
     def __init__(
         self,
@@ -31,13 +34,14 @@ class LogDensity(Model):
         *,
         grad: Callable[[Any], Any] | None = None,
         hessian: Callable[[Any], Any] | None = None,
+        step: float | None = None,
         vectorized: bool = False,
     ) -> None:
         require_callable("logp", logp)
         require_callable("grad", grad, optional=True)
         require_callable("hessian", hessian, optional=True)
         require_single(logp, vectorized)
-        self._functions = logp, grad, hessian
+        self._functions, self._step = (logp, grad, hessian), None if step is None else difference_step(step)
         self._transform, self._vectorized = Transform(parameters), bool(vectorized)
 
     def _target(self) -> Target:
@@ -47,7 +51,7 @@ class LogDensity(Model):
             offered = logp._connect(arguments, None)
             logp, grad = offered.forward, grad or offered.jacobian
         target = DensityTarget(
-            transform, arguments, logp, grad, hessian, vectorized=self._vectorized, hand_written=True
+            transform, arguments, logp, grad, hessian, vectorized=self._vectorized, hand_written=True, step=self._step
         )
         target.functions = tuple(each for each in self._functions if each is not None)
         return target
@@ -66,10 +70,12 @@ class DensityTarget(Target):
         *,
         vectorized: bool,
         hand_written: bool,
+        step: float | None = None,
+        name: str = "logp",
     ) -> None:
         d = transform.layout.size
         self._transform = transform
-        self._logp = UserFunction(logp, "logp", (), arguments, vectorized)
+        self._logp = UserFunction(logp, name, (), arguments, vectorized)
         self.model_function, self.functions = (
             self._logp,
             tuple(each for each in (logp, grad, hessian) if each is not None),
@@ -85,6 +91,8 @@ class DensityTarget(Target):
             vectorized=vectorized,
             given_gradient="grad" if grad and hand_written else None,
             given_hessian=hessian is not None and hand_written,
+            bounded=transform.bounded,
+            step=step,
         )
 
     def to_user(self, x: Array) -> Array:
@@ -96,7 +104,7 @@ class DensityTarget(Target):
     def compute(self, x: Array, values: Array, order: Order, scale: Array | None, log: CallLog) -> Computed:
         n, d = x.shape
         energy = self._energy(x, log, np.arange(n))
-        if order == Order.VALUE:
+        if order <= Order.VALUE:
             return Computed(energy)
         gradient = np.zeros((n, d))
         curvature = np.zeros((n, d, d)) if order == Order.CURVATURE else None
@@ -107,6 +115,9 @@ class DensityTarget(Target):
             if curvature is not None:
                 curvature[rows] = hessian
         return Computed(energy, gradient, curvature)
+
+    def known_energy(self, x: Array) -> tuple[Array, Array]:
+        return -self._transform.log_jacobian(x), -self._transform.log_jacobian_gradient(x)
 
     def at_user_point(self, values: Array) -> Evaluation:
         if np.isnan(self.from_user(values[None])).any():
@@ -134,13 +145,19 @@ class DensityTarget(Target):
                 x,
                 energy,
                 scale,
+                self.description.step,
                 hessian=second and not self._hessian,
             )
         if not second or hessian is not None:
             return gradient, hessian
         if not self._hessian:
             return gradient, finite_differences.from_gradients(
-                lambda at, rows: self._gradient(at, log, owners[rows]), x, energy, gradient, scale
+                lambda at, rows: self._gradient(at, log, owners[rows]),
+                x,
+                energy,
+                gradient,
+                scale,
+                self.description.step,
             )
         derivatives, given = self._transform.derivatives(x), self._hessian(self.to_user(x), log, owners)
         hessian = given + given.swapaxes(1, 2)

@@ -22,9 +22,13 @@ def _moved(x: Array, rows: Array, axes: Array, steps: Array) -> Array:
     return moved
 
 
-def _find_steps(probe: Probe, x: Array, energy: Array, scale: Array | None) -> Array:
+def _find_steps(probe: Probe, x: Array, energy: Array, scale: Array | None, fixed: float | None) -> Array:
     """Steps (n, d) whose second differences stand clear of rounding, yet are small. The last probe used them."""
     n, d = x.shape
+    rows, axes = np.indices((n, d)).reshape(2, -1)
+    if fixed is not None:
+        probe(rows, axes, np.full(n * d, fixed))
+        return np.full((n, d), fixed)
     steps = np.full((n, d), 1e-3) if scale is None else np.tile(np.sqrt(_CURVE) * scale, (n, 1))
     least = 1e-13 * abs(x) + 1e-300
     steps, ceiling = np.maximum(steps, least), np.full((n, d), np.inf)
@@ -32,7 +36,6 @@ def _find_steps(probe: Probe, x: Array, energy: Array, scale: Array | None) -> A
     clear = np.where(energy.astype(np.float32) == energy, 1e-4, 1e-7)
     aim = np.maximum(_CURVE, clear * abs(energy))
     steep = np.maximum(0.3, 3 * np.sqrt(clear) * abs(energy))
-    rows, axes = np.indices((n, d)).reshape(2, -1)
     for attempt in range(_TRIES):
         step = steps[rows, axes]
         first, second = probe(rows, axes, step)
@@ -51,7 +54,7 @@ def _find_steps(probe: Probe, x: Array, energy: Array, scale: Array | None) -> A
 
 
 def from_values(
-    energy_at: Function, x: Array, energy: Array, scale: Array | None, *, hessian: bool
+    energy_at: Function, x: Array, energy: Array, scale: Array | None, fixed: float | None, *, hessian: bool
 ) -> tuple[Array, Array | None]:
     """The gradient of U by 2d values a point, and its Hessian by d(d − 1) more."""
     n, d = x.shape
@@ -62,7 +65,7 @@ def from_values(
         first[rows, axes], second[rows, axes] = (up - down) / 2, up + down - 2 * energy[rows]
         return first[rows, axes], second[rows, axes]
 
-    steps = _find_steps(probe, x, energy, scale)
+    steps = _find_steps(probe, x, energy, scale, fixed)
     if not hessian:
         return first / steps, None
     curve = np.zeros((n, d, d))
@@ -76,7 +79,9 @@ def from_values(
     return first / steps, curve / steps[:, :, None] / steps[:, None, :]
 
 
-def from_gradients(gradient_at: Function, x: Array, energy: Array, gradient: Array, scale: Array | None) -> Array:
+def from_gradients(
+    gradient_at: Function, x: Array, energy: Array, gradient: Array, scale: Array | None, fixed: float | None
+) -> Array:
     """The Hessian of U by 2d gradients a point."""
     n, d = x.shape
     hessian = np.empty((n, d, d))
@@ -86,5 +91,5 @@ def from_gradients(gradient_at: Function, x: Array, energy: Array, gradient: Arr
         hessian[rows, axes] = change / (2 * steps[:, None])
         return gradient[rows, axes] * steps, hessian[rows, axes, axes] * steps**2
 
-    _find_steps(probe, x, energy, scale)
+    _find_steps(probe, x, energy, scale, fixed)
     return (hessian + hessian.swapaxes(1, 2)) / 2

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from steinray._errors import InputError
-from steinray._models.base import Computed, Description, Evaluation, Model, Order, Target
-from steinray._models.calls import CallLog, require_callable
+from steinray._models.base import Computed, Description, Evaluation, Linearisation, Model, Order, Target
+from steinray._models.calls import CallLog, difference_step, require_callable
 from steinray._models.external.base import Connected, External, require_single
 from steinray._models.functions import Arguments, UserFunction
 from steinray._models.likelihood.misfit import Misfit
@@ -46,11 +45,9 @@ class InverseProblem(Model):
     ) -> None:
         require_callable("forward", forward)
         require_callable("jacobian", jacobian, optional=True)
-        if not isinstance(step, int | float | np.floating) or not 0 < step <= 1:
-            raise InputError(f"step must be above 0 and at most 1, not {step!r}.")
         require_single(forward, vectorized)
         self._forward, self._jacobian = forward, jacobian
-        self._step, self._vectorized = float(step), bool(vectorized)
+        self._step, self._vectorized = difference_step(step, most=1), bool(vectorized)
         self._outputs, self._prior = Outputs(data), build_prior(prior)
         self._likelihood = Misfit(noise, self._outputs, self._prior)
 
@@ -105,6 +102,8 @@ class InverseTarget(Target):
             outputs=int(seen.sum()) if seen.sum() <= _MOST_KEPT else 0,
             inputs=self._columns,
             observations=int(seen.sum()),
+            bounded=self._prior.bounded(),
+            step=self._step,
         )
 
     def _stacked(self, jacobian: Any, particles: tuple[int, ...]) -> Any:
@@ -127,7 +126,7 @@ class InverseTarget(Target):
 
     def compute(self, x: Array, values: Array, order: Order, scale: Array | None, log: CallLog) -> Computed:
         n, d = x.shape
-        energy, kept = np.empty(n), np.empty((n, self.description.outputs))
+        energy, kept = np.empty(n), np.empty((n, self.description.width(order)))
         gradient = np.empty((n, d)) if order >= Order.GRADIENT else None
         curvature = self.description.empty_curvature(n, order)
         width = self._forward.shape[0] + (2 if self._jacobian else d)  # differences hold d moved points
@@ -142,41 +141,53 @@ class InverseTarget(Target):
                     log.ruled_out(theta[row], why)
             if gradient is None:
                 continue
-            misfit = self._likelihood.derivatives(predicted, theta)
+            misfit = self._linearised(z, theta, predicted)
             jacobian = self._jacobian_in_z(
                 z, np.where(np.isfinite(energy[rows, None]), theta, np.nan), predicted, scale, log, owners
             )
-            own = np.zeros((len(z), 2, d)) if misfit.own is None else self._prior.pull_back(misfit.own, z, theta)
-            gradient[rows] = z + (misfit.by_prediction[:, None, :] @ jacobian)[:, 0] + own[:, 0]
+            gradient[rows] = z + (misfit.by_prediction[:, None, :] @ jacobian)[:, 0] + misfit.by_noise
             if curvature is not None and order == Order.ROOT:
                 noise = np.delete(np.arange(d), self._columns)
                 curvature[rows, : predicted.shape[1]] = misfit.weigh(jacobian)
-                curvature[rows, predicted.shape[1] + np.arange(len(noise)), noise] = own[:, 1, noise]
+                curvature[rows, predicted.shape[1] + np.arange(len(noise)), noise] = misfit.noise_root[:, noise]
             elif curvature is not None:
                 root = misfit.weigh(jacobian)
                 np.matmul(root.swapaxes(1, 2), root, out=curvature[rows])
-                curvature[rows, range(d), range(d)] += 1 + own[:, 1] ** 2
+                curvature[rows, range(d), range(d)] += 1 + misfit.noise_root**2
         return Computed(energy, gradient, curvature, kept)
 
     def at_user_point(self, values: Array) -> Evaluation:
-        log, z = CallLog(), self.from_user(values[None])
+        log = CallLog()
         whole = self._forward.whole_output(values[self._columns], log)
         log.raise_failure(self.description.layout)
-        log_likelihood = -self._likelihood.energy(whole[None, self._outputs.seen], values[None])[0]
-        log_likelihood, log_prior = (
-            float(np.nan_to_num(each, nan=-np.inf, neginf=-np.inf))
-            for each in (log_likelihood, self._prior.log_density(z, values[None])[0])
+        misfit, log_prior = (
+            self._likelihood.energy(whole[None, self._outputs.seen], values[None])[0],
+            self._prior.log_density(values),
         )
+        log_likelihood = -np.inf if np.isnan(misfit) else -float(misfit)
         return Evaluation(log_likelihood + log_prior, log_likelihood, log_prior, self._outputs.split(whole))
 
     def _energy(self, z: Array, values: Array, predicted: Array) -> Array:
         return self._likelihood.energy(predicted, values) + (z * z + np.log(2 * np.pi)).sum(1) / 2
 
+    def known_energy(self, x: Array) -> tuple[Array, Array]:
+        return (x * x + np.log(2 * np.pi)).sum(1) / 2, x.copy()
+
+    def energy_given(self, x: Array, predicted: Array) -> Array:
+        return self._energy(x, self.to_user(x), predicted)
+
+    def _linearised(self, x: Array, values: Array, predicted: Array) -> Linearisation:
+        misfit = self._likelihood.derivatives(predicted, values)
+        own = np.zeros((len(x), 2, x.shape[1])) if misfit.own is None else self._prior.pull_back(misfit.own, x, values)
+        return Linearisation(misfit.by_prediction, misfit.weigh, own[:, 0], own[:, 1])
+
+    def linearised(self, x: Array, predicted: Array) -> Linearisation:
+        return self._linearised(x, self.to_user(x), predicted)
+
     def misfit(self, x: Array, predicted: Array) -> tuple[Array, Array, Array]:
         values = self.to_user(x)
-        derivatives = self._likelihood.derivatives(predicted, values)
-        own = 0 if derivatives.own is None else self._prior.pull_back(derivatives.own, x, values)[:, 0]
-        return self._energy(x, values, predicted), derivatives.by_prediction, x + own
+        local = self._linearised(x, values, predicted)
+        return self._energy(x, values, predicted), local.by_prediction, x + local.by_noise
 
     def _jacobian_in_z(
         self, z: Array, values: Array, predicted: Array, scale: Array | None, log: CallLog, owners: Array

@@ -7,7 +7,7 @@ knows only the points, can find all the earlier calls that a batch may need, and
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-MODEL_FUNCTIONS = ("forward", "logp")  # whose calls are model calls, unlike those of derivatives
+MODEL_FUNCTIONS = ("forward", "logp", "loglike")  # whose calls are model calls, unlike those of derivatives
 CRASH = "crash"  # stands for whichever call at a point killed its process, or ran out of time
 
 

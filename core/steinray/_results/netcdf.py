@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import xarray as xr
 
 from steinray._errors import InputError
+from steinray._results.calls import ModelCalls
 from steinray._types import Array
 from steinray._version import __version__
 
@@ -27,6 +28,7 @@ class Contents(NamedTuple):
     particles: dict[str, Array]
     chains: int
     record: dict[str, Any]
+    calls: ModelCalls | None = None
 
 
 def _variables(result: Contents) -> dict[str, str]:
@@ -57,6 +59,23 @@ def _group(arrays: dict[str, Array], variables: dict[str, str], leading: tuple[s
     return group.assign_coords({dimension: range(size) for dimension, size in group.sizes.items()})
 
 
+_CALL_DIMENSIONS = {
+    "inputs": ("call", "input"),
+    "outputs": ("call", "output"),
+    "heights": "call",
+    "nearest_optima": "call",
+}
+
+
+def _group_of_calls(calls: ModelCalls) -> xr.Dataset:
+    arrays = {name: (dimensions, getattr(calls, name)) for name, dimensions in _CALL_DIMENSIONS.items()}
+    return xr.Dataset(arrays, attrs={"labels": json.dumps(calls.labels)})
+
+
+def _calls_in(group: Any) -> ModelCalls:
+    return ModelCalls(tuple(json.loads(group.attrs["labels"])), *(group[name].to_numpy() for name in _CALL_DIMENSIONS))
+
+
 def _tree(result: Contents) -> xr.DataTree:
     variables, chains = _variables(result), result.chains
     draws = {
@@ -69,6 +88,7 @@ def _tree(result: Contents) -> xr.DataTree:
             "posterior": _group(draws, variables, ("chain", "draw")),
             "particles": _group(result.particles, variables, ("particle",)),
         }
+        | ({"model_calls": _group_of_calls(result.calls)} if result.calls else {})
     )
 
 
@@ -100,8 +120,9 @@ def from_bytes(content: bytes, source: str, build: Callable[[Contents], _Built])
                 for group in ("posterior", "particles")
             )
             chains = int(tree["posterior"].sizes["chain"])
+            calls = _calls_in(tree["model_calls"]) if "model_calls" in tree.children else None
         draws = {name: array.reshape(chains * array.shape[1], *array.shape[2:]) for name, array in draws.items()}
-        return build(Contents(draws, particles, chains, record))
+        return build(Contents(draws, particles, chains, record, calls))
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:

@@ -9,10 +9,11 @@ import numpy as np
 
 from steinray._diagnostics import convergence
 from steinray._diagnostics.evidence import LogEvidence
-from steinray._diagnostics.verdict import Verdict
+from steinray._diagnostics.verdict import EmulatorCheck, Verdict
 from steinray._errors import InputError
 from steinray._files import write_whole
 from steinray._layout import Layout
+from steinray._results.calls import ModelCalls
 from steinray._types import Array
 
 if TYPE_CHECKING:  # each is slow to import, and a worker needs none
@@ -48,7 +49,8 @@ class Result:
 
     `draws[name]` is (chains × window, *shape), chain by chain, on the user's scale. `particles[name]` is
     (n, *shape): the ensemble as transport left it. `settings` holds what was used, the seed included.
-    `log_evidence` is None unless the draws are verified and its own estimate can be trusted.
+    `log_evidence` is None unless the draws are verified and its own estimate can be trusted. `emulation` is None for
+    exact draws, and otherwise has the check of the emulator that they come from.
     """
 
     draws: dict[str, Array]
@@ -59,6 +61,8 @@ class Result:
     optima: list[Optimum]
     log_evidence: LogEvidence | None
     settings: dict[str, Any]
+    emulation: EmulatorCheck | None = None
+    _calls: ModelCalls | None = None  # for `reuse=`
 
     def __repr__(self) -> str:
         count, stats = len(next(iter(self.draws.values()))), self.stats
@@ -114,13 +118,15 @@ class Result:
         from steinray._results import netcdf
 
         write_whole(
-            Path(path), netcdf.to_bytes(netcdf.Contents(self.draws, self.particles, self.chains, self._record()))
+            Path(path),
+            netcdf.to_bytes(netcdf.Contents(self.draws, self.particles, self.chains, self._record(), self._calls)),
         )
 
     def _record(self) -> dict[str, Any]:
-        """Everything but the arrays, as JSON."""
+        """Everything but the arrays, as JSON. steinray 0.1 refuses a new key inside any entry that it knows."""
         return {
-            "verdict": asdict(self.verdict),
+            "verdict": {name: getattr(self.verdict, name) for name in ("status", "reasons", "warnings")},
+            "emulation": self.emulation and asdict(self.emulation),
             "stats": asdict(self.stats),
             "optima": [asdict(optimum) for optimum in self.optima],
             "log_evidence": self.log_evidence and asdict(self.log_evidence),
@@ -130,15 +136,18 @@ class Result:
 
 def _from_contents(contents: "Contents") -> Result:
     record = contents.record
+    emulation = EmulatorCheck(**record["emulation"]) if record.get("emulation") else None
     return Result(
         draws=contents.draws,
         particles=contents.particles,
         chains=contents.chains,
-        verdict=Verdict(**record["verdict"]),
+        verdict=Verdict(**record["verdict"], basis=str(emulation or "")),
         stats=Stats(**record["stats"]),
         optima=[Optimum(**optimum) for optimum in record["optima"]],
         log_evidence=record.get("log_evidence") and LogEvidence(**record["log_evidence"]),
         settings=record["settings"],
+        emulation=emulation,
+        _calls=contents.calls,
     )
 
 

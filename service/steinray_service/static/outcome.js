@@ -25,8 +25,9 @@ const listing = (title, text) => text && [h("h3", {}, title), h("pre", { tabinde
 
 export function outcome({ state, verdict, error, waiting }) {
   if (state === "succeeded") {
-    const { status, reasons, warnings } = verdict;
-    return notice(status, ...VERDICTS[status], list("Reasons", reasons), list("Warnings", warnings));
+    const { status, reasons, warnings, basis } = verdict;
+    const draws = basis && h("p", {}, `Draws: ${basis}`);
+    return notice(status, ...VERDICTS[status], draws, list("Reasons", reasons), list("Warnings", warnings));
   }
   if (state === "failed") {
     const point = error.parameters && JSON.stringify(error.parameters);

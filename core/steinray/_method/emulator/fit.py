@@ -1,139 +1,212 @@
-"""An emulator of the model: a radial basis function interpolant through the points at which it has been evaluated.
+"""Fitting the emulator to the model's calls. Every choice is made by the leave-one-out error in U."""
 
-Where there is a simulator, its output is interpolated, which is far smoother than U. The prior and the noise stay
-exact. Otherwise U itself is interpolated, less the U of a standard normal in whitened coordinates.
-"""
-
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import lapack
 
-from steinray._method.numerics import rbf
-from steinray._method.numerics.linalg import cholesky, covariance, dot, farthest_points, lower_inverse
-from steinray._method.numerics.mass_matrix import MassMatrix
-from steinray._models.base import Description, Order, Points, Target
-from steinray._records import record
+from steinray._method.emulator.density import Emulator, Patch, Scales, emulated_coordinates, energy_from, owners
+from steinray._method.numerics import gaussian_process
+from steinray._method.numerics.gaussian_process import Nodes, Shape, System
+from steinray._method.numerics.linalg import (
+    cholesky,
+    covariance,
+    dot,
+    farthest_points,
+    lower_inverse,
+    squared_distances,
+)
+from steinray._models.base import Description, Points, Target
 from steinray._types import Array
-
-_LENGTH = 3  # of the kernel, in typical distances from the mean. A model changes slowly on the posterior's own scale
-
-
-@record("emulator")
-class Emulator:
-    inputs: Array  # the coordinates that are interpolated over
-    mean: Array
-    inverse: Array  # z = (x[inputs] − mean) inverseᵀ
-    nodes: Array  # (k, inputs), as z
-    weights: Array  # (k + 1 + inputs, outputs): of a kernel on each node, and of a linear trend
-    logged: Array  # (outputs,): the logarithm is interpolated
-    gaussian: bool  # otherwise the kernel is Matérn 5/2
-    error: float  # the mean leave-one-out error in U
 
 
 @dataclass(frozen=True)
-class EmulatedDensity:
-    """An emulator, with the prior and the noise of its model, as a `Density`. It always gives the gradient."""
+class Effort:
+    most_nodes: int  # in a patch. A fit takes the cube of this in time
+    evaluations: int  # of the likelihood of the kernel's shape. With none, a few fixed shapes are tried
 
-    emulator: Emulator
-    target: Target
+
+THOROUGH = Effort(1500, 30)  # where calls are so dear that seconds of arithmetic are nothing
+QUICK = Effort(512, 0)
+
+
+def has_failed(calls: Points) -> Array:
+    """A simulator's output may be finite and still have density zero. That is for its noise to say, and no failure."""
+    return np.asarray(~np.isfinite(calls.predicted if calls.predicted.shape[1] else calls.energy[:, None]).all(1))
+
+
+def fit(
+    target: Target,
+    rng: np.random.Generator,
+    calls: Points,
+    draws: Sequence[Array],
+    effort: Effort,
+    earlier: Emulator | None = None,
+) -> Emulator:
+    """A patch for each array of `draws`, which show roughly where its part of the posterior lies."""
+    plain = [_scales(target.description, each, warp=False) for each in draws]
+    owner, patches = owners(plain, calls.x), []
+    for number, each in enumerate(draws):
+        shape = earlier.patches[number].shape if earlier and len(earlier.patches) == len(draws) else None
+        patches.append(_fit_patch(target, rng, calls, owner == number, each, effort, shape))
+    return Emulator(tuple(patches))
+
+
+def refit(target: Target, rng: np.random.Generator, calls: Points, draws: Array, earlier: Emulator) -> Emulator:
+    """With the patches of `earlier`. One that has too few of the `draws` to show its scales is kept as it is."""
+    owner, patches = earlier.owners(draws), list(earlier.patches)
+    for number, patch in enumerate(earlier.patches):
+        if (owner == number).sum() >= fewest_nodes(len(patch.scales.inputs)):
+            own = earlier.owners(calls.x) == number
+            patches[number] = _fit_patch(target, rng, calls, own, draws[owner == number], THOROUGH, patch.shape)
+    return Emulator(tuple(patches))
+
+
+def _scales(description: Description, draws: Array, *, warp: bool) -> Scales:
+    inputs = emulated_coordinates(description)
+    warped = description.bounded[inputs] if warp and description.bounded is not None else np.zeros(len(inputs), bool)
+    unscaled = Scales(inputs, warped, description.has_prior, np.empty(0), np.empty(0))
+    u = unscaled.warp(draws)
+    return replace(unscaled, mean=u.mean(0), inverse=lower_inverse(cholesky(covariance(u))))
+
+
+def typical_height(d: int) -> float:
+    """Of U above its minimum, for all but about 2% of a normal posterior."""
+    return d / 2 + 2 * (d / 2) ** 0.5 + 1
+
+
+# A node's U may be this many typical heights above the lowest. Outputs stay smooth far from the posterior, but U itself
+# climbs so steeply there that such a node would only spoil the fit.
+_HIGHEST_OUTPUT, _HIGHEST_ENERGY = 20, 6
+_FURTHEST = 4  # times the distance of a far draw, past which a node says nothing of the posterior
+_NEIGHBOURLY = 1.5  # the same, for the calls of another patch
+_SAME_PLACE = 0.02  # sds. A finite difference this short adds less to a node than its noise takes away
+
+
+def _choose_nodes(rng: np.random.Generator, calls: Points, own: Array, scales: Scales, most: int) -> Array:
+    """Rows of `calls`: those that are near the posterior, and if there are too many, a widely spread choice of them."""
+    z, (_, d), k = scales.whiten(calls.x), calls.x.shape, len(scales.inputs)
+    radius = np.sqrt(dot(z, z) / (2 * typical_height(k)))
+    usable = np.isfinite(calls.energy) & np.isfinite(radius)
+    height = calls.energy - calls.energy[usable & own].min(initial=np.inf if (usable & own).any() else 0)
+    highest = (_HIGHEST_OUTPUT if calls.predicted.shape[1] else _HIGHEST_ENERGY) * typical_height(d)
+    # A neighbouring patch's calls serve too, as far as they are among this one's draws.
+    badness = np.maximum(height / highest, radius / np.where(own, _FURTHEST, _NEIGHBOURLY))
+    badness[own & (height < 2 * typical_height(d))] = 0  # it lies in the posterior, though the draws have not got there
+    rows = np.flatnonzero(usable)[np.argsort(badness[usable], kind="stable")]
+    rows = rows[: max(int((badness[rows] <= 1).sum()), fewest_nodes(k))]
+    if len(rows) > most:
+        rows = rng.permutation(rows)
+        far = farthest_points(z[rows], most // 2)
+        rows = rows[np.r_[far, np.setdiff1d(np.arange(len(rows)), far)[: most // 2]]]
+    return rows[~np.tril(squared_distances(z[rows], z[rows]) < _SAME_PLACE**2, -1).any(1)]
+
+
+def fewest_nodes(k: int) -> int:
+    """With fewer, too few are left after a linear trend to estimate the emulator's error."""
+    return 3 * k + 10
+
+
+def quadratic_terms(k: int) -> int:
+    return (k + 1) * (k + 2) // 2
+
+
+_SPARE_NODES = 1.2  # times the terms of a quadratic trend, before one is fitted
+_WORST_ERROR = 2  # in U. A point is about as useless at any larger error, so none counts for more
+_REACH_MARGIN = 1.5  # sds, beyond the spacing of the outermost nodes
+
+
+class _Problem:
+    """One patch's nodes, on one choice of scales."""
+
+    def __init__(self, target: Target, calls: Points, failed: Array, scales: Scales) -> None:
+        self._target, self._calls, self._scales = target, calls, scales
+        z, (n, d), k = scales.whiten(calls.x), calls.x.shape, len(scales.inputs)
+        simulated, factor = bool(target.description.outputs), lower_inverse(scales.inverse)
+        excess = np.maximum(0, (calls.energy - calls.energy.min()) / typical_height(d) - 1)
+        quadratic = not simulated and n >= _SPARE_NODES * quadratic_terms(k) + 2
+        self.nodes = Nodes(z, factor / np.linalg.norm(factor, axis=1, keepdims=True), excess**4, quadratic)
+        self._importance = np.exp(-excess * typical_height(d) ** 0.5)
+        self._plain = (
+            calls.predicted
+            if simulated
+            else calls.energy[:, None] - energy_from(target, calls.x, z, np.zeros((n, 1)), np.zeros(1, bool))[:, None]
+        )
+        self._positive: Array = np.asarray((self._plain > 0).all(0) & simulated)
+        self._failed = scales.whiten(failed)
+
+    def _values(self, logged: Array) -> Array:
+        return np.log(self._plain, out=self._plain.copy(), where=logged)
+
+    def patch(self, shape: Shape) -> Patch:
+        """Each positive output is interpolated as it is or as its logarithm, whichever misses by less."""
+        system, logged = System(self.nodes, shape), self._positive
+        weights = system.weights(self._plain)
+        misses = system.left_out_errors(weights)
+        if logged.any():
+            of_logs = system.weights(self._values(logged))
+            log_misses = system.left_out_errors(of_logs)
+            logged = logged & (self._importance @ abs(log_misses * self._plain) < self._importance @ abs(misses))
+            weights, misses = np.where(logged, of_logs, weights), np.where(logged, log_misses, misses)
+        z = self.nodes.z
+        left_out = energy_from(self._target, self._calls.x, z, self._values(logged) - misses, logged)
+        errors = np.minimum(_WORST_ERROR, np.nan_to_num(abs(left_out - self._calls.energy), nan=_WORST_ERROR))
+        error = float(np.average(errors, weights=self._importance))
+        return Patch(self._scales, shape, system.features, z, weights, logged, errors, error, self._failed, self._reach)
 
     @property
-    def description(self) -> Description:
-        return self.target.description
+    def _reach(self) -> float:
+        squares = squared_distances(self.nodes.z, self.nodes.z)
+        np.fill_diagonal(squares, np.inf)
+        return _REACH_MARGIN + float(np.sqrt(abs(np.quantile(squares.min(1)[self._importance > 0.01], 0.9))))
 
-    def apply(self, jobs: Sequence[Callable[[Target], Any]]) -> list[Any]:
-        return [job(self.target) for job in jobs]
-
-    def points(self, x: Array, order: Order) -> Points:
-        own, k = self.emulator, len(self.emulator.nodes)
-        z = (x[:, own.inputs] - own.mean) @ own.inverse.T
-        kernel, fall, scale = rbf.kernel(z, own.nodes, _LENGTH, gaussian=own.gaussian)
-        y = kernel @ own.weights[:k] + own.weights[k] + z @ own.weights[k + 1 :]
-        energy, by_y, by_z, gradient = _energy(self.target, x, z, y, own.logged)
-        fall *= by_y @ own.weights[:k].T
-        by_z = by_z + by_y @ own.weights[k + 1 :].T + scale * (fall @ own.nodes - (fall @ np.ones((k, 1))) * z)
-        gradient[:, own.inputs] += by_z @ own.inverse
-        smooth = np.isfinite(energy) & np.isfinite(gradient).all(1)
-        gradient[~smooth] = 0
-        return Points(x, x[:, :0], np.where(smooth, energy, np.inf), gradient, smooth, x[:, :0])
+    def optimised(self, rng: np.random.Generator, patch: Patch, start: Shape, evaluations: int) -> Shape:
+        """Each output counts as much as an error in it changes U, at the best node."""
+        values = self._values(patch.logged)
+        if self._target.description.outputs:
+            best = self._calls.take(np.array([self._calls.energy.argmin()]))
+            slopes = np.diag(np.where(patch.logged, best.predicted[0], 1))
+            values = values @ np.nan_to_num(self._target.linearised(best.x, best.predicted).weigh(slopes[None])[0]).T
+        most = max(_MOST_OPTIMISED, 2 * self.nodes.trend.shape[1])
+        rows = rng.permutation(len(values))[:most]
+        return gaussian_process.optimised(self.nodes.take(rows), values[rows], start, evaluations)
 
 
-def _energy(target: Target, x: Array, z: Array, y: Array, logged: Array) -> tuple[Array, Array, Array, Array]:
-    """U from the interpolated y, and its partial gradients in y, z and x."""
-    if not target.description.outputs:
-        return y[:, 0] + dot(z, z) / 2, np.ones_like(y), z, np.zeros_like(x)
-    predicted = np.where(logged, np.exp(y), y)
-    energy, by_predicted, by_x = target.misfit(x, predicted)
-    return energy, np.where(logged, predicted, 1) * by_predicted, np.zeros_like(z), by_x
-
-
-_MOST_NODES = 512  # a fit takes the cube of this in time. U itself, being rougher than outputs, may have twice as many
-_NODES_PER_DIMENSION = 256  # for U itself. More would only make the system singular
-# A node's U may exceed this quantile of the chains' by a margin. Outputs stay smooth far from the posterior, so theirs
-# is wide. U itself climbs steeply there, which would spoil the fit where it matters, so its margin is about two sds.
-_HIGH_QUANTILE, _OUTPUT_MARGIN, _ENERGY_MARGIN = 0.9, 20, 2
-
-
-def choose_nodes(rng: np.random.Generator, evaluated: Points, chains: Points, mass_matrix: MassMatrix) -> Points:
-    """Distinct points near the posterior: half of them spread as widely as can be, and half at random.
-
-    The chains come first among the latter, since one may be stuck where the last emulator was wrong.
-    """
-    d = chains.x.shape[1]
-    if chains.predicted.shape[1]:
-        margin, most = float(_OUTPUT_MARGIN + d), _MOST_NODES
-    else:
-        margin, most = _ENERGY_MARGIN + d**0.5, min(_NODES_PER_DIMENSION * d, 2 * _MOST_NODES)
-    near = np.flatnonzero(evaluated.energy < np.quantile(chains.energy, _HIGH_QUANTILE) + margin)
-    known = Points.concatenate([chains, evaluated.take(rng.permutation(near))])
-    known = known.take(np.sort(np.unique(known.x, axis=0, return_index=True)[1]))
-    if len(known) <= most:
-        return known
-    far = farthest_points(mass_matrix.standardise(known.x), most // 2)
-    return known.take(np.r_[far, np.setdiff1d(np.arange(len(known)), far)[: most // 2]])
-
-
-_LAPACK_BLOCK = 64  # the workspace, in columns, that lets LAPACK invert by blocks
-
-
-def _solve(system: Array, values: Array) -> tuple[Array, Array]:
-    """The solution for each of `values`, and the diagonal of the inverse.
-
-    A weight divided by its entry of that diagonal is the error at that node, had it been left out (Rippa, 1999).
-    """
-    factors, pivots, _ = lapack.dgetrf(system)
-    solutions = np.array([lapack.dgetrs(factors, pivots, each)[0] for each in values])
-    return solutions, np.diag(lapack.dgetri(factors, pivots, lwork=_LAPACK_BLOCK * len(system), overwrite_lu=True)[0])
-
-
+_MOST_OPTIMISED = 500  # nodes, from which the shape is learnt. More would take long, and change it little
+_LENGTH = 3  # in typical distances from the mean. A model changes slowly on the posterior's own scale
 # Whether the kernel is Gaussian, and the nugget. A Gaussian kernel predicts a smooth model far beyond its nodes, and a
 # Matérn kernel bears kinks. The larger nuggets smooth over an adaptive solver's noise.
-_CANDIDATES = ((True, 1e-12), (True, 1e-9), (False, 1e-11), (False, 1e-8), (False, 1e-5))
-_WORST_ERROR = 2  # in U. A move is rejected about as surely there as at any larger error, so none counts for more
+_FIXED_SHAPES = ((True, 1e-11), (True, 1e-8), (False, 1e-10), (False, 1e-6))
 
 
-def fit(target: Target, nodes: Points, chains: Array, mass_matrix: MassMatrix) -> Emulator:
-    """The candidate with the least leave-one-out error. Each positive output is tried as its logarithm too."""
+def _best(patches: Sequence[Patch]) -> Patch:
+    return min(patches, key=lambda patch: patch.error)
+
+
+def _fit_patch(
+    target: Target,
+    rng: np.random.Generator,
+    calls: Points,
+    own: Array,
+    draws: Array,
+    effort: Effort,
+    earlier: Shape | None,
+) -> Patch:
     description = target.description
-    inputs, mean, inverse = np.arange(description.dimension), mass_matrix.mean, mass_matrix.inverse
-    if description.outputs and description.inputs is not None:
-        inputs = description.inputs
-        mean, inverse = chains[:, inputs].mean(0), lower_inverse(cholesky(covariance(chains[:, inputs])))
-    z, (k, d) = (nodes.x[:, inputs] - mean) @ inverse.T, (len(nodes), len(inputs))
-    plain = nodes.predicted if description.outputs else (nodes.energy - dot(z, z) / 2)[:, None]
-    positive = (plain > 0).all(0) & bool(description.outputs)
-    both = np.stack([plain, np.log(np.where(positive, plain, 1))])
-    kernels = {gaussian: rbf.kernel(z, z, _LENGTH, gaussian=gaussian)[0] for gaussian in (True, False)}
-    values, fits = np.concatenate([both, np.zeros((2, d + 1, both.shape[2]))], 1), []
-    for gaussian, nugget in _CANDIDATES:
-        weights, diagonal = _solve(rbf.system(z, kernels[gaussian], nugget), values)
-        misses = weights[:, :k] / diagonal[:k, None]
-        logged = positive & (abs(misses[1] * plain).mean(0) < abs(misses[0]).mean(0))
-        left_out = np.where(logged, both[1] - misses[1], both[0] - misses[0])
-        error = np.nan_to_num(abs(_energy(target, nodes.x, z, left_out, logged)[0] - nodes.energy), nan=np.inf)
-        chosen, typical = np.where(logged, weights[1], weights[0]), float(np.minimum(error, _WORST_ERROR).mean())
-        fits.append(Emulator(inputs, mean, inverse, z, chosen, logged, gaussian, typical))
-    return min(fits, key=lambda each: each.error)
+    scales = [_scales(description, draws, warp=False)]
+    k = len(scales[0].inputs)
+    if effort.evaluations and description.bounded is not None and description.bounded[scales[0].inputs].any():
+        scales.append(_scales(description, draws, warp=True))
+    nodes = calls.take(_choose_nodes(rng, calls, own, scales[0], effort.most_nodes))
+    problems = [_Problem(target, nodes, calls.x[has_failed(calls)], each) for each in scales]
+    shapes = [Shape.isotropic(k, _LENGTH, nugget, gaussian=gaussian) for gaussian, nugget in _FIXED_SHAPES]
+    if not effort.evaluations:
+        return _best([problems[0].patch(shape) for shape in shapes])
+    fresh = replace(shapes[1], weights=np.full(k + 1, shapes[1].weights[-1] - 1))
+    patch, problem = min(((each.patch(earlier or fresh), each) for each in problems), key=lambda pair: pair[0].error)
+    starts = [
+        replace(fresh, gaussian=gaussian) if not (earlier and earlier.gaussian == gaussian) else earlier
+        for gaussian in (True, False)
+    ]
+    learnt = [problem.patch(problem.optimised(rng, patch, start, effort.evaluations)) for start in starts]
+    return _best([patch, *learnt])

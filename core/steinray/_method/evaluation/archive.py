@@ -33,9 +33,9 @@ _DISK_SHARE = 0.25  # of what is free, so that several jobs, their checkpoints a
 class _Volume:
     """One file of records, or a buffer, with an index by point."""
 
-    def __init__(self, path: Path | None) -> None:
+    def __init__(self, path: Path | None, *, read_only: bool = False) -> None:
         self.path, self.size, self.damaged = path, 0, 0
-        self._file: BinaryIO = io.BytesIO() if path is None else path.open("a+b", buffering=0)
+        self._file: BinaryIO = io.BytesIO() if path is None else path.open("rb" if read_only else "a+b", buffering=0)
         self._latest: dict[bytes, int] = {}  # each point's last record
         self._offsets, self._earlier = array("q"), array("q")  # of each record: its place, and its point's one before
         self._unsynced, self._synced_at = False, time.monotonic()
@@ -110,15 +110,15 @@ class Archive:
     only until a checkpoint has made them needless, so an interruption still loses nothing.
     """
 
-    def __init__(self, path: Path | None, memory: int) -> None:
+    def __init__(self, path: Path | None, memory: int, *, read_only: bool = False) -> None:
         self._overflow_path = path and overflow_of(path)
-        self._volumes = [_Volume(path)]
+        self._volumes = [_Volume(path, read_only=read_only)]
         self._calls_by_round = Counter[int]()
         self._durations = deque[float](maxlen=_RECENT)
         self._retracted: dict[_Volume, list[tuple[int, int]]] = {}  # failures before a record's number, from a round on
         try:
             if self._overflow_path and self._overflow_path.exists():
-                self._volumes.append(_Volume(self._overflow_path))
+                self._volumes.append(_Volume(self._overflow_path, read_only=read_only))
             for volume in self._volumes:
                 for call in volume.load():
                     self._note(volume, call)
@@ -180,7 +180,9 @@ class Archive:
         """Those that gave a finite output. The latest lie nearest to the posterior."""
         found = (call for volume in reversed(self._volumes) for call in volume.latest_first())
         usable = (call for call in found if call.function in MODEL_FUNCTIONS and not call.failure)
-        return list(islice((call for call in usable if np.isfinite(np.frombuffer(call.output, "<f8")).any()), count))
+        return list(
+            islice((call for call in usable if np.isfinite(np.frombuffer(call.output, "<f8")).any()), max(0, count))
+        )
 
     def _is_retracted(self, volume: _Volume, number: int, call: Call) -> bool:
         return any(number < before and call.round >= since for before, since in self._retracted.get(volume, ()))

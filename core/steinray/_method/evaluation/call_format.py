@@ -15,7 +15,16 @@ from steinray._models.memo import CRASH, Call
 FORMAT = 1
 RETRACTION = "retraction"  # not a call: the failures before it, from its round on, are to be tried again
 _MARKER = b"\x89SRC"
-_FUNCTIONS = ("forward", "logp", "jacobian", "grad", "hessian", CRASH, RETRACTION)  # a record holds the index
+_FUNCTIONS = (
+    "forward",
+    "logp",
+    "loglike",
+    "jacobian",
+    "grad",
+    "hessian",
+    CRASH,
+    RETRACTION,
+)  # a record holds the index
 _FRAME = struct.Struct("<4sII")  # the marker, and the length and the CRC-32 of the rest. No later format may change it
 _HEAD = struct.Struct("<BB8sIfIII")  # format, function, point, round, seconds, and the lengths of what follows
 FRAME_SIZE = _FRAME.size

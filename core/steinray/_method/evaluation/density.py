@@ -13,6 +13,7 @@ from steinray._types import Array
 # Simulators often hang at values that their prior all but forbids. Past this many prior sds, which hold all but two
 # billionths of the prior, the model is called only where better points have led the way.
 PLAUSIBLE_PRIOR_SDS = 6
+SEEDS = 2**63  # a job on a worker draws its random numbers from a seed below this, which the coordinator has drawn
 
 
 class Density(Protocol):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from steinray._method.evaluation.archive import Archive
-from steinray._models.base import Description, Order, Points, Target
+from steinray._models.base import Order, Points, Target
 from steinray._models.calls import Tally
 from steinray._models.memo import MODEL_FUNCTIONS, Call
 from steinray._pool import Batch, Handle, Ledger, Poll, Workers
@@ -32,9 +32,9 @@ class Spent:
     tally: Tally = field(default_factory=Tally)
 
 
-def fingerprints(x: Array, description: Description) -> list[bytes]:
-    """Of each point, without the coordinates that the model's function never sees."""
-    seen = np.ascontiguousarray(x if description.inputs is None else x[:, description.inputs], "<f8")
+def fingerprints(x: Array, inputs: Array | None) -> list[bytes]:
+    """Of each point's `inputs`, the coordinates that the model's function sees. None stands for all."""
+    seen = np.ascontiguousarray(x if inputs is None else x[:, inputs], "<f8")
     return [hashlib.blake2b(row.data, digest_size=8).digest() for row in seen]
 
 
@@ -94,7 +94,7 @@ class Evaluator:
 
     def _ledger(self, x: Array, number: int, *, since: int) -> Ledger:
         """For round `number`, which may recall the calls of the rounds from `since` on."""
-        points = fingerprints(x, self.description)
+        points = fingerprints(x, self.description.inputs)
 
         def known(rows: slice) -> list[Call]:
             calls = [] if self.archive.empty else self.archive.at(set(points[rows]))
@@ -119,6 +119,7 @@ class Evaluator:
             self.ledger = None
 
     def apply(self, jobs: Sequence[Callable[[Target], Any]]) -> list[Any]:
+        self._poll()
         return self._workers.ask("apply", jobs, self._poll)
 
     def map(

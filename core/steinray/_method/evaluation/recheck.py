@@ -25,10 +25,16 @@ def changed_output(workers: Workers, calls: Sequence[Call]) -> str | None:
     inputs = [np.frombuffer(call.inputs, "<f8") for call in calls]
     outputs = workers.ask("call", [partial(_output_at, each) for each in inputs], lambda: None)
     for call, now in zip(calls, outputs, strict=True):
-        then, now = np.frombuffer(call.output, "<f8"), now.ravel()
-        if then.shape != now.shape:
-            return f"{call.function} gives {now.size} numbers, where it gave {then.size}"
-        size = np.median(abs(then[np.isfinite(then)]))
-        if (differs := ~np.isclose(now, then, rtol=_TOLERANCE, atol=_TOLERANCE * size, equal_nan=True)).any():
-            return f"{call.function} gives {now[differs][0]:.9g} at a point where it gave {then[differs][0]:.9g}"
+        if change := difference(np.frombuffer(call.output, "<f8"), now.ravel(), _TOLERANCE):
+            return f"{call.function} {change}"
+    return None
+
+
+def difference(then: Array, now: Array, tolerance: float) -> str | None:
+    """How two outputs at one point differ, if they do."""
+    if then.shape != now.shape:
+        return f"gives {now.size} numbers, where it gave {then.size}"
+    size = np.median(abs(then[np.isfinite(then)]))
+    if (differs := ~np.isclose(now, then, rtol=tolerance, atol=tolerance * size, equal_nan=True)).any():
+        return f"gives {now[differs][0]:.9g} at a point where it gave {then[differs][0]:.9g}"
     return None

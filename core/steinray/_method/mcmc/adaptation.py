@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from steinray._diagnostics.criteria import Window
-from steinray._method.emulator.fit import choose_nodes
+from steinray._method.emulator.density import Emulator
 from steinray._method.evaluation.curvature import Curvature, evaluate, positive, smallest_order
 from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS, Density, ShardedDensity
 from steinray._method.mcmc.moves.independence import Independence
 from steinray._method.mcmc.moves.table import fit_moves
-from steinray._method.mcmc.schedule import FIRST_CHECK, Phase, Refit, Schedule, Switch
+from steinray._method.mcmc.schedule import FIRST_CHECK, FIRST_LENGTH, Phase, Refit, Schedule, Switch
 from steinray._method.mcmc.state import CHEAP_TUNING, Chains, Experience, Kernel, Tuning, training_of
 from steinray._method.numerics import mixtures
 from steinray._method.numerics.linalg import cholesky, covariance, inliers, lower_inverse, outlying
@@ -41,10 +41,44 @@ def first_window(
     optima: tuple[Array, Array],
 ) -> Chains:
     """Chains that start at `points`. `metric` is the last of the transport, and `optima` their x and Hessians."""
+    (n, d), experience = points.x.shape, _first_experience(density, rng, points, curvature, metric, optima)
+    # The cheap moves need enough chains to estimate a covariance. Their first draws may remember the particles.
+    schedule = Schedule("surrogate_hmc", burn_in=CHEAP_TUNING) if n >= 2 * d else Schedule("hmc")
+    return Chains(points, schedule, experience, *fit_kernel(density, rng, schedule.phase, points, experience, None))
+
+
+def first_delayed_window(
+    density: ShardedDensity,
+    rng: np.random.Generator,
+    points: Points,
+    calls: Points,
+    emulated: ShardedDensity,
+    emulator: Emulator,
+) -> Chains:
+    """Chains that start at `points`, and go on from an emulator that was fitted to `calls`. No gradient is needed."""
+    (n, d), (guessed, curvature) = points.x.shape, evaluate(emulated, points.x)
+    experience = _first_experience(emulated, rng, guessed, curvature, None, (points.x[:0], np.empty((0, d, d))))
+    chains = Chains(points, Schedule("hmc"), experience, *fit_kernel(density, rng, "hmc", guessed, experience, None))
+    none = points.x[:0]  # of the emulator's gradients is taken for a true one
+    experience = replace(experience, gradient_x=none, gradients=none, evaluated=points.take(np.arange(0)))
+    chains = replace(chains, experience=replace(experience, emulator=emulator).having_tried(calls))
+    if n >= 2 * d and (delayed := _window_on_emulator(density, rng, chains, FIRST_LENGTH)):
+        return delayed.scheduled(burn_in=CHEAP_TUNING)
+    return switch(density, rng, chains, Switch("surrogate_hmc" if n >= 2 * d else "hmc", FIRST_LENGTH))
+
+
+def _first_experience(
+    density: ShardedDensity,
+    rng: np.random.Generator,
+    points: Points,
+    curvature: Curvature,
+    metric: Array | None,
+    optima: tuple[Array, Array],
+) -> Experience:
     n, d = points.x.shape
     repaired, metric = positive(density, curvature, metric)
     chosen, latest = rng.permutation(n)[: centre_count(n, d)], _latest_gradients(d)
-    experience = Experience(
+    return Experience(
         metric,
         centres=np.r_[points.x[chosen], optima[0]],
         precisions=np.r_[repaired.fetch(density, chosen), optima[1]],
@@ -53,9 +87,6 @@ def first_window(
         evaluated=points,
         step_size=d**-0.25,  # the rate at which HMC keeps its acceptance (Beskos and others, 2013)
     )
-    # The cheap moves need enough chains to estimate a covariance. Their first draws may remember the particles.
-    schedule = Schedule("surrogate_hmc", burn_in=CHEAP_TUNING) if n >= 2 * d else Schedule("hmc")
-    return Chains(points, schedule, experience, *fit_kernel(density, rng, schedule.phase, points, experience, None))
 
 
 def refit(density: ShardedDensity, rng: np.random.Generator, chains: Chains, decision: Refit) -> Chains:
@@ -97,15 +128,15 @@ def _window_on_gradients(
 def _window_on_emulator(density: Density, rng: np.random.Generator, chains: Chains, length: int) -> Chains | None:
     """None unless the points tried so far give an emulator that is good enough. It costs no round."""
     points, mass_matrix, positions = chains.points, chains.kernel.mass_matrix, covariance(chains.points.x)
-    nodes = choose_nodes(rng, chains.experience.evaluated, points, mass_matrix)
-    experience = replace(chains.experience, evaluated=nodes)
+    experience = chains.experience
     kernel = Kernel(Independence(_mixture(density, points.x, positions, experience)), mass_matrix, ())
     training = replace(training_of(points, experience, kernel), esjd_to_beat=chains.schedule.surrogate_esjd)
     kernel = replace(kernel, moves=fit_moves(density, rng, "delayed_acceptance", training))
     if not (delayed := kernel.delayed_acceptance):
         return None
     # Pilot chains on the emulator have seen more of the posterior than the true ones have.
-    kernel = Kernel(Independence(delayed.mixture), delayed.mass_matrix, kernel.moves)
+    kernel = Kernel(Independence(delayed.sweep.mixture), delayed.sweep.mass_matrix, kernel.moves)
+    experience = replace(experience, emulator=experience.emulator and delayed.emulator)
     return _begun(replace(chains, experience=experience), "delayed_acceptance", length, kernel, Tuning.begin(positions))
 
 
@@ -160,7 +191,7 @@ def _refreshed(density: ShardedDensity, rng: np.random.Generator, chains: Chains
     where otherwise a window could pass with a sd that is still too small.
     """
     (n, d), description, experience = chains.points.x.shape, density.description, chains.experience
-    states = np.concatenate(chains.window.x)
+    states = np.concatenate(chains.window.x or [chains.points.x])
     furthest = outlying(states[rng.permutation(len(states))[:_MOST_SEARCHED]], min(n // 2, _MOST_OUTLYING))
     x = np.r_[chains.points.x, furthest]
     if description.calls(Order.CURVATURE) == description.calls(Order.GRADIENT) and (count := centre_count(n, d)):

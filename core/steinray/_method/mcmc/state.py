@@ -5,6 +5,7 @@ from dataclasses import field, replace
 import numpy as np
 
 from steinray._diagnostics.criteria import Diagnosis, Window
+from steinray._method.emulator.density import Emulator
 from steinray._method.mcmc.moves.base import Move, Training
 from steinray._method.mcmc.moves.delayed_acceptance import DelayedAcceptance
 from steinray._method.mcmc.moves.hmc import leapfrog_steps
@@ -31,6 +32,7 @@ class Experience:
     gradients: Array
     evaluated: Points  # the latest that were tried. While HMC is being tuned, the chains' states
     step_size: float  # of HMC
+    emulator: Emulator | None = None  # the latest, if the run began by emulating the model
 
     def having_tried(self, points: Points) -> "Experience":
         evaluated = Points.concatenate([self.evaluated, points])
@@ -104,4 +106,4 @@ class Chains:
 
 def training_of(points: Points, experience: Experience, kernel: Kernel) -> Training:
     known = experience.evaluated, experience.gradient_x, experience.gradients, experience.step_size
-    return Training(points, kernel.mass_matrix, kernel.independence.mixture, *known)
+    return Training(points, kernel.mass_matrix, kernel.independence.mixture, *known, experience.emulator)

@@ -6,13 +6,15 @@ from steinray._method.numerics.linalg import SINGULAR, squared_distances
 from steinray._types import Array
 
 
-def kernel(z: Array, nodes: Array, length: float, *, gaussian: bool = False) -> tuple[Array, Array, float]:
+def kernel(
+    z: Array, nodes: Array, length: float | None = None, *, gaussian: bool = False
+) -> tuple[Array, Array, float]:
     """The kernel (n, k), and f and c such that its gradient in z is c f (node − z).
 
-    It is Matérn 5/2 unless `gaussian`, and its length is `length` × √d. Most of the time spent on an emulator
-    goes here, so it works in place, and a Gaussian's f is the kernel itself.
+    It is Matérn 5/2 unless `gaussian`, and its length is `length` × √d, or else 1. Most of the time spent on an
+    emulator goes here, so it works in place, and a Gaussian's f is the kernel itself.
     """
-    unit = 1 / (length**2 * z.shape[1])
+    unit = 1 if length is None else 1 / (length**2 * z.shape[1])
     values = squared_distances(z, nodes, -unit / 2 if gaussian else unit)
     if gaussian:
         np.exp(values, out=values)

@@ -57,14 +57,17 @@ _HALF_WIDTH = 2
 _RADII = np.r_[np.ones(STARTS // 4), np.logspace(-8, -1, STARTS // 8), np.geomspace(2, 30, STARTS // 8)]
 
 
+def spread(description: Description, x: Array) -> Array:
+    """Starting points from x, which is standard normal if the model has a prior, and otherwise uniform on (−1, 1)."""
+    if description.has_prior:
+        return _FURTHEST_START * np.tanh(x * np.resize(_STRETCHES, len(x))[:, None] / _FURTHEST_START)
+    return _HALF_WIDTH * x * _RADII[np.linspace(0, len(_RADII) - 1, len(x)).round().astype(int), None]
+
+
 def begin(density: ShardedDensity, rng: np.random.Generator) -> Search:
     """Evaluates the starting points. They come in mirrored pairs, so that both signs of each parameter are tried."""
-    half, d = STARTS // 2, density.description.dimension
-    if density.description.has_prior:
-        stretched = rng.standard_normal((half, d)) * np.resize(_STRETCHES, half)[:, None]
-        x = _FURTHEST_START * np.tanh(stretched / _FURTHEST_START)
-    else:
-        x = rng.uniform(-_HALF_WIDTH, _HALF_WIDTH, (half, d)) * _RADII[:, None]
+    description, shape = density.description, (STARTS // 2, density.description.dimension)
+    x = spread(description, rng.standard_normal(shape) if description.has_prior else rng.uniform(-1, 1, shape))
     points, curvature = evaluate(density, np.r_[x, -x])
     rows, none = np.arange(STARTS), np.zeros(STARTS, bool)
     return Search(points, curvature.fetch(density, rows), np.ones(STARTS), none, none, rows)

@@ -1,6 +1,7 @@
 """The optima that the search found, with their Laplace approximations."""
 
 import numpy as np
+from scipy.special import softmax
 
 from steinray._method.numerics.linalg import ScaledEigen
 from steinray._models.base import Description
@@ -18,11 +19,24 @@ class Optima:
     values: Array  # on the user's scale
     hessians: Array  # (k, d, d)
     mass: Array  # (k,)
+    converged: Array | None = None  # (k,). Otherwise the search could go no lower there. None stands for all
+    energy: Array | None = None  # (k,): U. This and the next are not known of a checkpoint of format 1
+    starts: Array | None = None  # (k,): how many reached each
+    complete: bool = True  # otherwise the search made its most starts, and they were still finding new optima
 
     @classmethod
     def none(cls, description: Description) -> "Optima":
         d = description.dimension
         return cls(np.empty((0, d)), np.empty((0, description.layout.size)), np.empty((0, d, d)), np.empty(0))
+
+    @classmethod
+    def by_laplace(
+        cls, x: Array, values: Array, energy: Array, hessians: Array, converged: Array, starts: Array
+    ) -> "Optima":
+        mass, order = softmax(-energy - np.linalg.slogdet(hessians)[1] / 2), np.argsort(energy, kind="stable")
+        return cls(
+            x[order], values[order], hessians[order], mass[order], converged[order], energy[order], starts[order]
+        )
 
     def conditional_sd(self) -> Array | None:
         """Of each coordinate, at the heaviest optimum."""

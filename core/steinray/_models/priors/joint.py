@@ -37,9 +37,17 @@ class Prior(ABC):
     def log_jacobian(self, z: Array, values: Array) -> Array:
         """log |det dθ/dz|."""
 
-    def log_density(self, z: Array, values: Array) -> Array:
-        """Of θ."""
-        return -(z * z / 2 + LOG_ROOT_TAU).sum(1) - self.log_jacobian(z, values)
+    def log_density(self, point: Array) -> float:
+        """At one θ."""
+        z = self.from_user(point[None])
+        found = -(z * z / 2 + LOG_ROOT_TAU).sum() - self.log_jacobian(z, point[None])[0]
+        return -np.inf if np.isnan(found) else float(found)
+
+    def bounded(self) -> Array:
+        """Which coordinates lie between two finite bounds."""
+        with np.errstate(all="ignore"):
+            low, high = self.to_user(np.outer([-np.inf, np.inf], np.ones(self.layout.size)))
+        return np.isfinite(low) & np.isfinite(high)
 
 
 def covariance_factor(field: str, matrix: Array) -> Array:

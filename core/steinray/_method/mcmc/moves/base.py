@@ -6,6 +6,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
+from steinray._method.emulator.density import Emulator
 from steinray._method.evaluation.density import Density
 from steinray._method.numerics.mass_matrix import MassMatrix
 from steinray._method.numerics.mixtures import Mixture
@@ -25,6 +26,7 @@ class Training:
     gradient_x: Array  # (k, d): other points at which the gradient of U is known
     gradients: Array  # (k, d)
     step_size: float  # of HMC's leapfrog steps, in whitened units
+    emulator: Emulator | None = None  # a thorough one, if the run began by emulating the model
     esjd_to_beat: float = 0.0  # of the moves in use, for a move that is only worth its cost if it is faster
 
 

@@ -1,0 +1,68 @@
+"""Improving the emulator, a round at a time, until a check is worth its calls or it has stopped improving."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from steinray._method.emulation import design, regions
+from steinray._method.emulation.pool import pool_of
+from steinray._method.emulation.state import Emulation
+from steinray._method.emulator import fit
+from steinray._method.emulator.density import EmulatedDensity, emulated_coordinates
+from steinray._method.evaluation.density import SEEDS, ShardedDensity
+from steinray._models.base import Order, Points, Target
+
+_SHOWN = 128  # draws, for a result whose budget ends here
+
+
+@dataclass(frozen=True)
+class Learning:
+    """The learning, as a `Stage`. It ends when the bound that it expects is under `aim`."""
+
+    aim: float
+
+    def step(self, density: ShardedDensity, rng: np.random.Generator, emulation: Emulation) -> Emulation:
+        assert emulation.design is not None
+        calls = emulation.calls
+        if len(emulation.design):
+            calls = Points.concatenate([calls, density.points(emulation.design, Order.VALUE)])
+        emulation = replace(emulation, calls=calls, chains=None, checked=False)
+        return density.apply([partial(_learn, emulation, self.aim, int(rng.integers(SEEDS)))])[0]
+
+
+def _learn(emulation: Emulation, aim: float, seed: int, target: Target) -> Emulation:
+    rng, draws = np.random.default_rng(seed), [region.draws for region in emulation.regions]
+    emulator = fit.fit(target, rng, emulation.calls, draws, fit.THOROUGH, emulation.emulator)
+    density = EmulatedDensity(emulator, target)
+    explored = [regions.explored(density, rng, number, region) for number, region in enumerate(emulation.regions)]
+    kept = tuple(region for region in explored if region)
+    if len(kept) < len(explored):  # a patch has been swallowed by its neighbours, or the model fails all over it
+        return replace(
+            emulation, regions=kept, emulator=None, design=emulation.calls.x[:0] if kept else None, given_up=not kept
+        )
+    pool = pool_of(density, kept, emulation.calls.x[:0])
+    progress = (*emulation.progress, (len(emulation.calls), pool.expected_bound))
+    emulation = replace(emulation, regions=kept, emulator=emulator, progress=progress, design=None)
+    emulation = replace(emulation, values=target.to_user(emulation.draw(rng, _SHOWN)))
+    # A failed check shows the expectation to have been too hopeful, so each one lowers the aim.
+    if pool.expected_bound <= aim * _DOUBT ** len(emulation.checks):
+        return emulation
+    nodes = max(len(patch.nodes) for patch in emulator.patches)
+    if _has_stopped_improving(progress, nodes):
+        return replace(emulation, given_up=True)
+    least = fit.fewest_nodes(len(emulated_coordinates(target.description)))
+    count = max(least, round(_GROWTH * sum(len(patch.nodes) for patch in emulator.patches)))
+    return replace(emulation, design=design.next_design(emulator, pool, count))
+
+
+_DOUBT = 0.8
+_GROWTH = 0.4  # of the nodes, in one round. It overshoots what is needed by a fifth, and doubles them in two rounds
+_PATIENCE = 4  # rounds, over which the nodes about quadruple
+_REAL_GAIN = 0.6  # of the bound over that many. Slower than that, exact draws cost fewer calls than a pass would
+
+
+def _has_stopped_improving(progress: tuple[tuple[int, float], ...], nodes: int) -> bool:
+    bounds = [bound for _, bound in progress]
+    stalled = len(bounds) > 2 * _PATIENCE and min(bounds[-_PATIENCE:]) > _REAL_GAIN * min(bounds[:-_PATIENCE])
+    return stalled or nodes >= 0.9 * fit.THOROUGH.most_nodes or len(bounds) > 30

@@ -1,0 +1,178 @@
+"""The emulator, and its approximation Û of U.
+
+A simulator's outputs are interpolated, since they are far smoother than U, and its prior and noise stay exact.
+Otherwise the log-likelihood or the log density is. Each group of modes has a patch of its own, with its own scales.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, ndtr
+
+from steinray._method.numerics import gaussian_process, rbf
+from steinray._method.numerics.gaussian_process import Shape
+from steinray._method.numerics.linalg import dot, squared_distances
+from steinray._models.base import Description, Order, Points, Target
+from steinray._records import record
+from steinray._types import Array
+
+_CACHED = 2**17  # entries of the kernel that are worked on at a time: 1 MB, which stays in the processor's cache
+
+
+def emulated_coordinates(description: Description) -> Array:
+    """Those that are interpolated over. A simulator's outputs do not depend on its noise."""
+    return description.model_inputs if description.outputs else np.arange(description.dimension)
+
+
+@record("emulator_scales")
+class Scales:
+    """From a point x to the whitened inputs z = (warp(x[inputs]) − mean) inverseᵀ.
+
+    The warp takes a bounded parameter back to its interval. A model is smooth up to the bound there, where on the
+    unconstrained scale it flattens out.
+    """
+
+    inputs: Array
+    warped: Array  # (k,)
+    probit: bool  # the warp is Φ, and otherwise expit
+    mean: Array
+    inverse: Array
+
+    def warp(self, x: Array) -> Array:
+        u = x[:, self.inputs]
+        u[:, self.warped] = (ndtr if self.probit else expit)(u[:, self.warped])
+        return u
+
+    def whiten(self, x: Array) -> Array:
+        return (self.warp(x) - self.mean) @ self.inverse.T
+
+    def pull_back(self, x: Array, by_z: Array) -> Array:
+        """A gradient in z, as one in x[inputs]."""
+        gradient, t = by_z @ self.inverse, x[:, self.inputs[self.warped]]
+        gradient[:, self.warped] *= np.exp(-t * t / 2) / np.sqrt(2 * np.pi) if self.probit else expit(t) * expit(-t)
+        return gradient
+
+
+@record("emulator_patch")
+class Patch:
+    scales: Scales
+    shape: Shape
+    features: Array  # (k, k): the kernel's argument is z @ features
+    nodes: Array  # (n, k), as z
+    weights: Array  # (n + terms, outputs): of a kernel on each node, and then of the trend
+    logged: Array  # (outputs,): the logarithm is interpolated
+    errors: Array  # (n,): in U at each node, had it been left out
+    error: float  # their mean, over the posterior
+    failed: Array  # (f, k), as z: points at which the model failed. So does Û, wherever one is nearer than any node
+    reach: float  # past this distance from every node, Û is made to rise, so that it invents no mode
+
+    def distances(self, z: Array, to: Array | None = None) -> tuple[Array, Array]:
+        """To the nearest node, or the nearest of `to`; and which that is."""
+        squares = squared_distances(z, self.nodes if to is None else to)
+        nearest = squares.argmin(1)
+        return np.sqrt(abs(squares[np.arange(len(z)), nearest])), nearest
+
+
+@record("emulator")
+class Emulator:
+    patches: tuple[Patch, ...]
+
+    @property
+    def error(self) -> float:
+        """The mean leave-one-out error in U, in the worst patch."""
+        return max(patch.error for patch in self.patches)
+
+    def owners(self, x: Array) -> Array:
+        """The patch that each point belongs to."""
+        return owners([patch.scales for patch in self.patches], x)
+
+
+def owners(scales: Sequence[Scales], x: Array) -> Array:
+    """Which of the centres is nearest to each point, each in its own units."""
+    if len(scales) == 1:
+        return np.zeros(len(x), int)
+    return np.argmin([np.nan_to_num(dot(z := each.whiten(x), z), nan=np.inf) for each in scales], 0)
+
+
+def energy_from(target: Target, x: Array, z: Array, y: Array, logged: Array) -> Array:
+    """U, from the interpolated values y. Those of a density are what it adds to the known part, and to ‖z‖²/2."""
+    if target.description.outputs:
+        return target.energy_given(x, _predicted(y, logged))
+    return y[:, 0] + dot(z, z) / 2 + target.known_energy(x)[0]
+
+
+def _predicted(y: Array, logged: Array) -> Array:
+    return np.exp(y, out=y.copy(), where=logged)
+
+
+def _with_gradients(target: Target, x: Array, z: Array, y: Array, logged: Array) -> tuple[Array, Array, Array, Array]:
+    """As `energy_from`, with its partial gradients in y, z and x."""
+    if not target.description.outputs:
+        known, by_x = target.known_energy(x)
+        return y[:, 0] + dot(z, z) / 2 + known, np.ones_like(y), z, by_x
+    predicted = _predicted(y, logged)
+    energy, by_predicted, by_x = target.misfit(x, predicted)
+    return energy, np.where(logged, predicted, 1) * by_predicted, np.zeros_like(z), by_x
+
+
+@dataclass(frozen=True)
+class EmulatedDensity:
+    """exp(−power × Û) as a `Density`, where the prior and the noise are at hand.
+
+    With `patch`, it is zero outside that one. With `overstep`, it goes that many sds past where the model is thought to
+    fail. `barrier` scales the rise of Û past the emulator's reach.
+    """
+
+    emulator: Emulator
+    target: Target
+    power: float = 1
+    patch: int | None = None
+    overstep: float = 0
+    barrier: float = 1
+
+    @property
+    def description(self) -> Description:
+        return self.target.description
+
+    def apply(self, jobs: Sequence[Callable[[Target], Any]]) -> list[Any]:
+        return [job(self.target) for job in jobs]
+
+    def energy(self, x: Array) -> Array:
+        """Û itself, whatever the power."""
+        return replace(self, power=1).points(x, Order.VALUE).energy
+
+    def points(self, x: Array, order: Order) -> Points:
+        energy, gradient = np.full(len(x), np.inf), np.zeros_like(x)
+        owner = np.where(np.isfinite(x).all(1), self.emulator.owners(x), -1)
+        for number, patch in enumerate(self.emulator.patches):
+            own = np.flatnonzero(owner == number) if self.patch in (None, number) else np.empty(0, int)
+            size = max(1, _CACHED // len(patch.nodes))
+            for start in range(0, len(own), size):
+                rows = own[start : start + size]
+                energy[rows], gradient[rows] = self._in_patch(patch, x[rows], order >= Order.GRADIENT)
+        finite = np.isfinite(energy) & np.isfinite(gradient).all(1)
+        gradient[~finite] = 0
+        energy = np.where(finite, self.power * energy, np.inf)
+        return Points(x, x[:, :0], energy, self.power * gradient, finite & (order >= Order.GRADIENT), x[:, :0])
+
+    def _in_patch(self, patch: Patch, x: Array, with_gradient: bool) -> tuple[Array, Array]:
+        z, (n, k) = patch.scales.whiten(x), patch.nodes.shape
+        t, nodes, on_nodes, on_trend = z @ patch.features, patch.nodes @ patch.features, *np.split(patch.weights, [n])
+        kernel, fall, scale = rbf.kernel(t, nodes, gaussian=patch.shape.gaussian)
+        y = kernel @ on_nodes + gaussian_process.trend(z, len(on_trend) > 1 + k) @ on_trend
+        gap, nearest = patch.distances(z)
+        past = np.maximum(0, gap - patch.reach)
+        barrier = self.barrier * past**2
+        if len(patch.failed):
+            barrier[patch.distances(z, patch.failed)[0] + 2 * self.overstep < gap] = np.inf
+        if not with_gradient:
+            return energy_from(self.target, x, z, y, patch.logged) + barrier, np.zeros_like(x)
+        energy, by_y, by_z, gradient = _with_gradients(self.target, x, z, y, patch.logged)
+        fall *= by_y @ on_nodes.T
+        by_z = by_z + scale * (fall @ nodes - (fall @ np.ones((n, 1))) * t) @ patch.features.T
+        by_z += gaussian_process.trend_gradient(z, by_y @ on_trend.T)
+        by_z += (2 * self.barrier * past / np.maximum(gap, patch.reach))[:, None] * (z - patch.nodes[nearest])
+        gradient[:, patch.scales.inputs] += patch.scales.pull_back(x, by_z)
+        return energy + barrier, gradient

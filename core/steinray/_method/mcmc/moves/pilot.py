@@ -1,0 +1,113 @@
+"""Sampling a density that is cheap to evaluate, such as the emulator. Pilot chains tune the moves first."""
+
+import math
+
+import numpy as np
+
+from steinray._diagnostics import convergence
+from steinray._method.evaluation.density import Density
+from steinray._method.mcmc.moves.hmc import Hmc, leapfrog_steps
+from steinray._method.mcmc.moves.independence import Independence
+from steinray._method.mcmc.moves.shared_round import SharedRound
+from steinray._method.numerics.linalg import outlying, spectral
+from steinray._method.numerics.mass_matrix import MassMatrix
+from steinray._method.numerics.mixtures import Mixture
+from steinray._models.base import Order, Points
+from steinray._records import record
+from steinray._types import Array
+
+_SHORT_SHARE = 0.3  # of the trajectories take short steps, which a thin tail needs
+
+
+@record("sweep")
+class Sweep:
+    """Enough moves for a chain to forget where it was: independence moves and HMC trajectories in turn.
+
+    The former begin and end it, so it is its own reverse, as delayed acceptance needs.
+    """
+
+    mixture: Mixture
+    mass_matrix: MassMatrix
+    step_size: float
+    trajectories: int
+
+    def run(self, density: Density, rng: np.random.Generator, points: Points) -> Points:
+        independence, hmc = SharedRound(Independence(self.mixture)), Hmc(self.mass_matrix, self.step_size, _SHORT_SHARE)
+        points = independence.step(density, rng, points)[0]
+        for _ in range(self.trajectories):
+            points = independence.step(density, rng, hmc.step(density, rng, points)[0])[0]
+        return points
+
+
+PILOT_CHAINS = 128  # enough to estimate a sd to 6% from one transition
+_FIRST_STEP_SIZE = 0.5  # cautious: the step grows to its limit within a stage, where it can
+_STAGE = 4  # transitions of the pilot chains, between refits of their moves
+_MOST_STAGES = 12  # bounds the time spent on a tail that keeps growing
+# The pilot chains have stopped finding new ground when no sd has grown by this factor over this many stages.
+_SETTLED_GROWTH, _SETTLED_STAGES = 1.1, 3
+_TAIL_SHARE = 0.25  # of the mixture's weight goes to the furthest states, so that chains can both reach and leave them
+
+
+def tune(density: Density, rng: np.random.Generator, x: Array, known: Array, mixture: Mixture) -> tuple[Sweep, Points]:
+    """Runs pilot chains from x for as long as they find new ground. Gives the moves, and their latest states.
+
+    `known` are more points that lie in the posterior, and `mixture` is a first approximation of it.
+    """
+    rows = np.resize(rng.permutation(len(x)), max(PILOT_CHAINS, 2 * x.shape[1]))
+    points = density.points(x[rows], Order.GRADIENT)
+    mass_matrix, step_size, refitted = MassMatrix.of(points), _FIRST_STEP_SIZE, mixture
+    visited, spreads = [points], [x.std(0)]
+    for stage in range(_MOST_STAGES):
+        if stage:
+            recent = Points.concatenate(visited[-2 * _STAGE :])
+            mass_matrix, states = MassMatrix.of(recent), np.concatenate([known, *(each.x for each in visited)])
+            refitted = mixture.refitted(rng, recent.x)
+            refitted = refitted.with_gaussians(*_tail_gaussians(density, states, mass_matrix), _TAIL_SHARE)
+        for _ in range(_STAGE):
+            hmc = Hmc(mass_matrix, step_size, _SHORT_SHARE)
+            points, info = hmc.step(density, rng, points)
+            step_size = hmc.adapted(info).step_size
+            points = SharedRound(Independence(refitted)).step(density, rng, points)[0]
+            visited.append(points)
+        spreads.append(Points.concatenate(visited[-_STAGE:]).x.std(0))
+        if len(spreads) > _SETTLED_STAGES and (spreads[-1] < _SETTLED_GROWTH * spreads[-1 - _SETTLED_STAGES]).all():
+            break
+    trajectories = _trajectories(np.array([each.x for each in visited[-1 - _STAGE :]]), step_size)
+    return Sweep(refitted, mass_matrix, step_size, trajectories), Points.concatenate(
+        visited[-_SETTLED_STAGES * _STAGE :]
+    )
+
+
+_FORGOTTEN = 0.02  # a correlation between a sweep's ends that costs only 4% of the effective draws
+_STUCK = 0.99  # the highest correlation that is believed of one transition
+_MOST_EVALUATIONS = 100  # of the density, for one sweep. It bounds a round's arithmetic
+
+
+def _trajectories(pilot: Array, step_size: float) -> int:
+    """How many it takes for the slowest coordinate to forget its start, from pilot states (transitions, chains, d)."""
+    correlation = 1 - convergence.by_parameter(convergence.esjd, pilot).min()
+    wanted = math.ceil(math.log(_FORGOTTEN) / math.log(np.clip(np.nan_to_num(correlation), _FORGOTTEN, _STUCK)))
+    return min(wanted, _MOST_EVALUATIONS // (2 + leapfrog_steps(step_size)))
+
+
+_MOST_TAIL_GAUSSIANS, _MOST_TAIL_NUMBERS = 32, 10**5  # each has d² numbers, which every proposal multiplies by
+
+
+def _tail_gaussians(density: Density, states: Array, mass_matrix: MassMatrix) -> tuple[Array, Array]:
+    """States that lie far from the centre and from each other, and the precisions of normal components there."""
+    centres = outlying(states, min(_MOST_TAIL_GAUSSIANS, _MOST_TAIL_NUMBERS // states.shape[1] ** 2 + 1))
+    repaired = np.array([spectral(each, np.abs) for each in whitened_hessians(density, centres, mass_matrix.factor)])
+    return centres, mass_matrix.inverse.T @ repaired @ mass_matrix.inverse
+
+
+_DIFFERENCE = 0.01  # in sds. It is far above the emulator's rounding error, and far below its curvature's scale
+
+
+def whitened_hessians(density: Density, x: Array, factor: Array) -> Array:
+    """factorᵀ H factor at each point, by central differences of the gradient along the columns of `factor`."""
+    d = x.shape[1]
+    steps = _DIFFERENCE * np.stack([factor.T, -factor.T])
+    gradients = density.points((x[:, None, None] + steps).reshape(-1, d), Order.GRADIENT).gradient
+    ahead, behind = (gradients @ factor).reshape(-1, 2, d, d).swapaxes(0, 1)
+    hessians = (ahead - behind) / (2 * _DIFFERENCE)
+    return (hessians + hessians.swapaxes(1, 2)) / 2

@@ -1,0 +1,67 @@
+"""When a search has seen enough. No fixed number of starts can know that, but the starts' own ends show it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from steinray._types import Array
+
+MATTERS = 15  # above the lowest U. An optimum higher than that has under a millionth of its density
+_LUCK = 0.05  # a quantile of U over the starting region: a fit that chance alone gives
+
+
+def rival_ceiling(best: float, at_random: Array) -> float:
+    """The highest U of a rival to the best optimum: one that has come half the way to it from what chance gives.
+
+    A real model has many poor optima, such as plateaus. Only the rivals say whether a better one may be left.
+    """
+    finite = at_random[np.isfinite(at_random)]
+    return best + max(2 * MATTERS, (float(np.quantile(finite, _LUCK)) - best) / 2 if len(finite) else 0)
+
+
+_HEAVY = 5  # above the lowest U: about a hundredth of its density
+_ENOUGH_HITS = 3  # starts that reach a heavy optimum. Another with a basin like it is missed one time in twenty
+_MOST_ALONE = 0.1  # of the starts. It estimates the chance that one more would find a new rival (Good, 1953)
+# The fewest starts: where there are rivals, where the model folds but no twin has been found, and where most starts end
+# at a poor optimum. In the last case, they find a basin that covers 5% of the starting region in 96 runs of 100.
+_WITH_RIVALS, _WITH_A_FOLD, RUGGED_STARTS = 16, 32, 64
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Where the starts have ended."""
+
+    energy: Array  # of each distinct optimum
+    hits: Array  # the starts that reached it
+    starts: int  # all of them, with those that reached none
+    ceiling: float  # as `rival_ceiling` gives it
+    folded: bool = False  # the model has shown signs of a mirror image of its best fit
+    if_rugged: int = RUGGED_STARTS
+    under_way: int = 0  # starts that are taken to end wherever they are most needed
+
+    @property
+    def _heavy(self) -> Array:
+        return self.energy < self.energy.min(initial=np.inf) + _HEAVY
+
+    @property
+    def rare(self) -> int:
+        """The heavy optima that too few starts have reached."""
+        return int((self.hits[self._heavy] < _ENOUGH_HITS).sum())
+
+    @property
+    def alone(self) -> int:
+        """The rivals that only one start has reached."""
+        return int(((self.energy < self.ceiling) & (self.hits == 1)).sum())
+
+    @property
+    def rivals(self) -> int:
+        return max(0, int((self.energy < self.ceiling).sum()) - 1)
+
+    @property
+    def enough(self) -> bool:
+        heavy = self.hits[self._heavy]
+        fewest = _WITH_RIVALS if self.rivals else _WITH_A_FOLD * self.folded
+        if self.rivals and heavy.sum() + self.under_way < self.starts / 2:
+            fewest = self.if_rugged
+        lacking = max(np.maximum(0, _ENOUGH_HITS - heavy).sum(), self.alone - _MOST_ALONE * self.starts)
+        return bool(lacking <= self.under_way and self.starts >= fewest)

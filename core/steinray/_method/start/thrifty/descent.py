@@ -1,0 +1,21 @@
+"""What the two kinds of local search share."""
+
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS
+from steinray._types import Array
+
+# A start that has "stalled" can go no lower, but has not shown that it is at an optimum. One that was "abandoned"
+# would not have come low enough to matter.
+Status: TypeAlias = Literal["active", "converged", "stalled", "merged", "abandoned"]
+
+LONGEST_STEP = 1.5  # prior sds. A Newton step from a poor start can land far out, where the simulator may hang
+
+
+def within_prior(x: Array, steps: Array, *, leads: bool) -> Array:
+    """The steps from x, shortened. Only the best start `leads` the way to where the prior all but forbids a value."""
+    steps = steps / np.maximum(1, (abs(steps) / np.maximum(LONGEST_STEP, abs(x) / 2)).max(-1, keepdims=True))
+    limit = np.inf if leads else np.maximum(abs(x), PLAUSIBLE_PRIOR_SDS)
+    return (x + steps).clip(-limit, limit) - x

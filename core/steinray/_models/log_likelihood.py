@@ -1,0 +1,75 @@
+"""A log-likelihood alone, with priors as an inverse problem has them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from steinray._models.base import Evaluation, Model, Target
+from steinray._models.calls import difference_step, require_callable
+from steinray._models.constraints import Derivatives
+from steinray._models.density import DensityTarget
+from steinray._models.external.base import External, require_single
+from steinray._models.functions import Arguments
+from steinray._models.priors.distributions import LOG_ROOT_TAU
+from steinray._models.priors.joint import Gaussian, Prior, build_prior
+from steinray._types import Array
+
+
+class Likelihood(Model):
+    """The posterior under the log-likelihood `loglike(p)`, and a `prior` as in `InverseProblem`.
+
+    `step` fixes the length of finite differences, in prior sds. By default each finds its own. With `vectorized=True`,
+    the argument and the result have a leading particle axis.
+    """
+
+    def __init__(
+        self,
+        loglike: Callable[[Any], Any],
+        prior: Gaussian | Mapping[str, Any],
+        *,
+        step: float | None = None,
+        vectorized: bool = False,
+    ) -> None:
+        require_callable("loglike", loglike)
+        require_single(loglike, vectorized)
+        self._loglike, self._prior, self._vectorized = loglike, build_prior(prior), bool(vectorized)
+        self._step = None if step is None else difference_step(step, most=1)
+
+    def _target(self) -> Target:
+        return _LikelihoodTarget(self)
+
+
+class _FromPrior:
+    """A prior as a density's transform. Its density and the map's Jacobian together are a standard normal's."""
+
+    def __init__(self, prior: Prior) -> None:
+        self.layout, self.bounded = prior.layout, prior.bounded()
+        self.to_user, self.from_user = prior.to_user, prior.from_user
+
+    def log_jacobian(self, x: Array) -> Array:
+        return -(x * x / 2 + LOG_ROOT_TAU).sum(1)
+
+    def log_jacobian_gradient(self, x: Array) -> Array:
+        return -x
+
+    def derivatives(self, x: Array) -> Derivatives:
+        raise NotImplementedError("A Likelihood takes no derivatives.")
+
+
+class _LikelihoodTarget(DensityTarget):
+    def __init__(self, model: Likelihood) -> None:
+        self._prior, loglike = (prior := model._prior), model._loglike
+        arguments = Arguments(prior.layout, named=prior.named, fixed=prior.fixed, order=prior.declared)
+        if isinstance(loglike, External):
+            loglike = loglike._connect(arguments, None).forward
+        options = {"vectorized": model._vectorized, "hand_written": False, "step": model._step, "name": "loglike"}
+        super().__init__(_FromPrior(prior), arguments, loglike, None, None, **options)  # type: ignore[arg-type]
+        self.description = replace(self.description, has_prior=True, directions=prior.directions)
+        self.functions, self.fixed = (model._loglike,), prior.fixed
+
+    def at_user_point(self, values: Array) -> Evaluation:
+        log_prior = self._prior.log_density(values)
+        log_likelihood = super().at_user_point(values).log_density if np.isfinite(log_prior) else -np.inf
+        return Evaluation(log_likelihood + log_prior, log_likelihood, log_prior)

@@ -1,0 +1,72 @@
+"""The search of a black box, and the rule that says when it has seen enough."""
+
+import numpy as np
+import pytest
+
+import steinray as sr
+from method.stepping import run_of, sample
+from steinray._method.start.coverage import Coverage
+from steinray._method.start.thrifty import candidates, search
+
+
+def optima_of(model, seed):
+    run = run_of(model, seed=seed)
+    while not run.state.emulation:
+        run.step()
+    return run.state.optima
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_simulators_mirror_image_is_found(seed):
+    t = np.linspace(0.2, 6, 12)
+
+    def forward(p):
+        return np.exp(-p["a"] * t) + np.exp(-p["b"] * t)
+
+    prior = {"a": "lognormal(0.3, 1)", "b": "lognormal(-0.7, 1)"}
+    optima = optima_of(sr.InverseProblem(forward, forward({"a": 2, "b": 0.3}), prior, 0.01), seed)
+    np.testing.assert_allclose(optima.values[:2], [[2, 0.3], [0.3, 2]], rtol=0.05)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_densitys_optimum_and_curvature_are_found_in_any_units(seed):
+    rng = np.random.default_rng(seed)
+    d = int(rng.integers(1, 7))
+    factor = (np.eye(d) + np.tril(rng.normal(0, 1, (d, d)), -1)) * 10 ** rng.uniform(-4, 4, (d, 1))
+    mean, inverse = factor @ rng.normal(0, 20, d), np.linalg.inv(factor)
+    optima = optima_of(sr.LogDensity(lambda x: -((inverse @ (x - mean)) ** 2).sum() / 2, d), seed)
+    assert optima.converged.tolist() == [True]
+    np.testing.assert_allclose(inverse @ (optima.x[0] - mean), 0, atol=0.2)
+    np.testing.assert_allclose(factor.T @ optima.hessians[0] @ factor, np.eye(d), atol=0.2)
+
+
+@pytest.mark.parametrize("k", [1, 2, 3, 10, 11, 35])
+def test_the_corners_hold_every_pair_of_inputs_low_and_high_in_all_four_ways(k):
+    model = sr.InverseProblem(lambda x: x, np.zeros(k), sr.Gaussian(np.zeros(k), sd=1), 1)
+    high = candidates.corners(np.random.default_rng(0), model._target().description) > 0
+    assert len(high) <= 8
+    assert all(len(set(zip(high[:, i], high[:, j], strict=True))) == 4 for i in range(k) for j in range(i))
+
+
+@pytest.mark.parametrize(
+    ("energy", "hits", "enough"),
+    [
+        ([0], [8], True),
+        ([0, 500], [7, 1], True),  # a poor optimum is no rival
+        ([0, 500], [2, 6], False),  # the best has been reached too seldom
+        ([0, 1], [5, 3], False),  # a rival calls for more starts
+        ([0, 1], [13, 3], True),
+        ([0, 20, 21, 22], [13, 1, 1, 1], False),  # new rivals keep coming
+    ],
+)
+def test_when_a_search_has_seen_enough(energy, hits, enough):
+    assert Coverage(np.array(energy, float), np.array(hits), sum(hits), ceiling=30).enough == enough
+
+
+def test_a_search_that_is_still_finding_optima_at_its_end_is_unverified(monkeypatch):
+    monkeypatch.setattr(search, "_MOST_STARTS", 16)
+    t = np.random.default_rng(0).uniform(0, 30, 12)
+    model = sr.InverseProblem(lambda p: np.sin(p["w"] * t), np.sin(7.3 * t), {"w": "uniform(0, 20)"}, 0.1)
+    result = sample(model)
+    assert (result.verdict.status, result.stats.stop_reason) == ("unverified", "optima")
+    assert "still finding new optima" in result.verdict.reasons[0]
