@@ -15,9 +15,9 @@ def evaluator_on(model, **settings):
     return Evaluator(LocalWorkers(model, parsed), parsed, lambda: None, Archive(None, 10**10))
 
 
-def run_of(model, state=None, memory=10**10, **settings):
+def run_of(model, state=None, memory=10**10, archive=None, **settings):
     parsed = Settings(**settings)
-    return Run(LocalWorkers(model, parsed), parsed, memory=memory, state=state)
+    return Run(LocalWorkers(model, parsed), parsed, memory=memory, state=state, archive=archive)
 
 
 def sample(model, **settings):

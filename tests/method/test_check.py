@@ -40,7 +40,7 @@ def outcomes(logp, change):
     emulation, target = run.state.emulation, run._evaluator.apply([lambda target: target])[0]
     draws = np.concatenate(emulation.chains.window.x)
     pool = pool_of(EmulatedDensity(emulation.emulator, target), emulation.regions, draws)
-    probes = [check.choose(np.random.default_rng(seed), pool, emulation.checks[-1].calls) for seed in range(TRIES)]
+    probes = [check.choose(np.random.default_rng(seed), pool, check.check_size(2, 0)) for seed in range(TRIES)]
     return [check.outcome_of(each, -logp(each.pool.x) - change(each.pool.x), 1) for each in probes]
 
 
@@ -77,15 +77,17 @@ def test_an_emulator_that_is_just_too_wrong_fails_every_check(logp, change):
     assert min(each.bound for each in outcomes(logp, change)) > check.MOST_ERROR
 
 
-def test_the_bound_holds_for_random_errors():
-    rng = np.random.default_rng(0)
+def test_the_bound_holds_for_random_errors_as_often_as_it_claims():
+    rng, held = np.random.default_rng(0), []
     for _ in range(10):
         waves, phases, sizes = rng.normal(0, 1, (2, 4)), rng.uniform(0, 7, 4), rng.normal(0, 0.05, 4)
 
         def change(x, waves=waves, phases=phases, sizes=sizes):
             return np.sin(x @ waves + phases) @ sizes
 
-        assert min(each.bound for each in outcomes(one_mode, change)) > true_error(one_mode, change)
+        error = true_error(one_mode, change)
+        held += [each.bound > error for each in outcomes(one_mode, change)]
+    assert np.mean(held) >= 0.99
 
 
 def test_the_evidence_is_corrected_with_an_honest_error():

@@ -70,3 +70,10 @@ def test_a_search_that_is_still_finding_optima_at_its_end_is_unverified(monkeypa
     result = sample(model)
     assert (result.verdict.status, result.stats.stop_reason) == ("unverified", "optima")
     assert "still finding new optima" in result.verdict.reasons[0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("height", [0.03, 0.3])
+def test_the_ripples_of_a_solvers_noise_are_not_taken_for_optima(height, seed):
+    (hessian,) = optima_of(sr.LogDensity(lambda x: -x @ x / 2 + height * np.sin(1e4 * x[0]), 2), seed).hessians
+    np.testing.assert_allclose(np.diag(hessian) ** -0.5, 1, atol=0.3)

@@ -5,12 +5,13 @@ import sys
 
 import steinray as sr
 
-MODELS = "InverseProblem Likelihood LogDensity Gaussian Real Positive Interval Command UMBridge from_jax from_numpyro from_pymc"
+MODELS = "InverseProblem Likelihood LogDensity Gaussian Real Positive Interval Command UMBridge"
+ADAPTERS = "from_jax from_numpyro from_pymc"
 OTHERS = "sample predict load Result Prediction noise examples SteinrayError InputError ModelError ClusterError"
 
 
 def test_the_exported_names():
-    assert sorted(sr.__all__) == sorted(f"{MODELS} {OTHERS}".split())
+    assert sorted(sr.__all__) == sorted(f"{MODELS} {ADAPTERS} {OTHERS}".split())
     assert sorted(name for name in vars(sr) if not name.startswith("_")) == sorted(sr.__all__)
     assert sr.noise.__all__ == ["LogNormal", "NegativeBinomial", "Normal", "Poisson", "StudentT"]
     for module in (sr, sr.noise):

@@ -8,6 +8,7 @@ from scipy.special import softmax
 import steinray as sr
 from harness import python_model, same_draws
 from method.stepping import assert_accurate, sample
+from steinray_client import ServiceError
 
 TIMES, DATA = np.arange(6), np.array([2.1, 1.1, 0.8, 0.3, 0.3, 0.1])
 PRIOR = {"a": "normal(2, 1)", "k": "lognormal(0, 1)"}
@@ -81,7 +82,10 @@ def test_a_result_its_file_and_its_store_serve_alike(earlier, folder):
 
 
 def test_the_calls_of_an_exact_run_serve_too():
-    exact = sample(sr.InverseProblem(decay, DATA, PRIOR, 0.1, vectorized=True))
+    def jacobian(p):
+        return np.c_[decay(p) / p["a"], -TIMES * decay(p)]
+
+    exact = sample(sr.InverseProblem(decay, DATA, PRIOR, 0.1, jacobian=jacobian))
     assert exact.emulation is None
     assert_right(sample(problem(noise=0.12), reuse=exact), noise=0.12)
 
@@ -140,6 +144,6 @@ def test_a_job_reuses_another_and_its_draws_do_not_depend_on_the_workers(service
     second = service.client.submit(python_model(SOURCE, noise=0.12), seed=0, workers=1, reuse=job).result()
     same_draws(second, sample(problem(noise=0.12), reuse=earlier))
     assert second.stats.model_calls < first.stats.model_calls
-    for source, message in [("fit.nc", "there is no job"), (earlier, "a job, or a job's id")]:
-        with pytest.raises(sr.InputError, match=message):
+    for source, error, message in [("fit.nc", ServiceError, "there is no job"), (earlier, sr.InputError, "a job's id")]:
+        with pytest.raises(error, match=message):
             service.client.submit(python_model(SOURCE, noise=0.1), reuse=source)

@@ -18,7 +18,7 @@ def required(calls: ModelCalls | None, source: str) -> ModelCalls:
         raise field_error(
             "reuse",
             f"{source} holds no calls to reuse. Those of an InverseProblem or a Likelihood that is small enough to "
-            "emulate are kept, from steinray 0.2 on.",
+            "emulate are kept, from steinray 0.2 on, unless they were quicker to make than to store.",
         )
     return calls
 

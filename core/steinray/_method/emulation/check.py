@@ -33,7 +33,7 @@ class Outcome:
     log_ratio_error: float
 
 
-_FEWEST_CHECKED, _CHECKED_PER_INPUT, _CHECKED_SHARE = 36, 4, 0.25
+_FEWEST_CHECKED, _CHECKED_PER_INPUT, _CHECKED_SHARE = 48, 4, 0.25
 
 
 def check_size(k: int, nodes: int) -> int:
@@ -42,15 +42,17 @@ def check_size(k: int, nodes: int) -> int:
 
 
 def choose(rng: np.random.Generator, pool: Pool, count: int) -> Probes:
-    """A third go where the emulator is likely to be wrong, and a third go by the posterior, weighted to its tails.
+    """A quarter each go where the emulator is likely to be wrong, to the near tails, and to the far ones.
 
     Those would never go where the emulator wrongly sees no mass at all. So the rest go where it has the fewest nodes,
-    whatever it says there. The choice is systematic, so that every patch and every height of Û gets its share.
+    whatever it says there. The choice is systematic, from the centre outwards along each tail of each patch in turn,
+    so that no tail goes without its share by chance.
     """
-    harm = pool.weight * pool.influence.max(1)
-    parts = [harm * (pool.expected_error + pool.expected_bound), harm, pool.gap**2]
+    influence = pool.influence.max(1)
+    harm = pool.weight * influence
+    parts = [harm * (pool.expected_error + pool.expected_bound), harm * influence, harm * influence**3, pool.gap**2]
     chance = count * np.mean([part / part.sum() for part in parts if part.sum() > 0], 0)
-    order = np.lexsort((pool.energy, pool.patch))
+    order = np.lexsort((influence, pool.tail, pool.patch))
     rows = order[np.searchsorted(np.cumsum(chance[order]), rng.random() + np.arange(count)).clip(max=len(order) - 1)]
     return Probes(pool.take(rows), chance[rows])
 
@@ -61,10 +63,10 @@ _LARGEST_LOG_RATIO = 50  # keeps a hopeless bound finite
 
 def outcome_of(probes: Probes, energy: Array, tries: int) -> Outcome:
     """From the true U at the probes. `tries` counts this check, and those that failed before it."""
-    pool, n = probes.pool, len(energy)
+    pool, n, calls = probes.pool, len(energy), len(np.unique(probes.pool.x, axis=0))
     emulated, both = pool.weight / probes.chance, np.isfinite(energy) & np.isfinite(pool.energy)
     if not both.any():
-        return Outcome(np.inf, n, 0.0, np.inf)
+        return Outcome(np.inf, calls, 0.0, np.inf)
     # Any constant may be taken out of U. The median makes the integrals least.
     offset = np.quantile((pool.energy - energy)[both], 0.5, weights=emulated[both] + TINY, method="inverted_cdf")
     true = np.exp(np.minimum(-energy - offset - pool.log_sampled, _LARGEST_LOG_RATIO)) / probes.chance
@@ -74,4 +76,4 @@ def outcome_of(probes: Probes, energy: Array, tries: int) -> Outcome:
     ratio = max(1 + changes.mean(), TINY)
     # A lost share of the mass makes every other error count for more.
     bound = bounds[1:].max() / max(1 - bounds[0], 0.5) if bounds[0] < 1 else max(bounds.max(), 1)
-    return Outcome(float(bound), n, float(offset + np.log(ratio)), float(changes.std(ddof=1) / np.sqrt(n) / ratio))
+    return Outcome(float(bound), calls, float(offset + np.log(ratio)), float(changes.std(ddof=1) / np.sqrt(n) / ratio))

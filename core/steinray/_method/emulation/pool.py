@@ -24,6 +24,7 @@ class Pool:
     energy: Array  # Û
     log_sampled: Array  # log of the pool's size times its density, on the scale on which p̂ is exp(−Û)
     influence: Array  # (n, quantities): |f|, with 1 in the first column
+    tail: Array  # a number for the quantity in which it lies furthest out, and for the side
     gap: Array  # the distance to the nearest node
     expected_error: Array  # |p ÷ p̂ − 1|, going by the leave-one-out error at that node, and by the barrier
 
@@ -69,7 +70,8 @@ def pool_of(density: EmulatedDensity, regions: Sequence[Region], draws: Array) -
         expected[rows] = each.errors[nearest]
     influence = np.c_[np.ones(len(x)), abs(f), abs(f**2 - 1) / 2]
     expected += np.nan_to_num(energy - lowest).clip(0, _HIGHEST_BARRIER)
-    pool = Pool(x, patch, energy, log_sampled, influence, gap, np.expm1(expected))
+    furthest = np.c_[f, -f].argmax(1)
+    pool = Pool(x, patch, energy, log_sampled, influence, furthest, gap, np.expm1(expected))
     return pool.take(np.flatnonzero(_callable(density, x, weight)))
 
 

@@ -83,7 +83,7 @@ class Facts:
     tuning_left: int  # transitions
     acceptance: float  # during the tuning, of independence or of local proposals, whichever is higher
     rhat: float  # the worst, in the best window so far. NaN if there is none
-    emulator_error: float  # in U. It is 0 in the phases with no emulator
+    emulator_error: float  # in U, over all the nodes of an emulator of the chains' own calls. Otherwise 0
 
 
 class Measure(Enum):

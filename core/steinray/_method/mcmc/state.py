@@ -90,13 +90,14 @@ class Chains:
 
     @property
     def facts(self) -> Facts:
-        delayed = self.kernel.delayed_acceptance
+        # An emulator that the run began with was given nodes in the tails on purpose. Any other has only the chains'.
+        delayed = None if self.experience.emulator else self.kernel.delayed_acceptance
         return Facts(
             drawn=len(self.window),
             tuning_left=self.tuning_left,
             acceptance=float((self.tuning.accepted / np.maximum(self.tuning.proposed, 1)).max()),
             rhat=float(self.best.rhat.max()) if self.best else np.nan,
-            emulator_error=delayed.emulator.error if delayed else 0.0,
+            emulator_error=max(patch.errors.mean() for patch in delayed.emulator.patches) if delayed else 0.0,
         )
 
     def scheduled(self, **changes: object) -> "Chains":

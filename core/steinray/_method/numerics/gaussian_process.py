@@ -82,6 +82,9 @@ def _inverse(matrix: Array) -> tuple[Array, float]:
     return lower + np.tril(lower, -1).T, 2 * float(np.log(np.diag(factor)).sum())
 
 
+_REFINEMENTS = 2  # solves. With a small nugget the first leaves a rounding error that no leave-one-out error shows
+
+
 class System:
     """The kriging equations for some nodes and a shape, solved for any values."""
 
@@ -90,7 +93,8 @@ class System:
         t = nodes.z @ self.features
         kernel, self._fall, self._scale = rbf.kernel(t, t, gaussian=shape.gaussian)
         self._noise = np.exp(shape.nugget), np.exp(shape.discount) * nodes.remoteness
-        inverse, log_determinant = _inverse(kernel + np.diag(self._noise[0] + self._noise[1]))
+        self._covariance = kernel + np.diag(self._noise[0] + self._noise[1])
+        inverse, log_determinant = _inverse(self._covariance)
         weighted = inverse @ nodes.trend
         gram = nodes.trend.T @ weighted
         gram_inverse, gram_log_determinant = _inverse(gram + SINGULAR * np.diag(np.diag(gram)))
@@ -101,9 +105,12 @@ class System:
     def weights(self, values: Array) -> Array:
         """(n + terms, outputs): of a kernel on each node, and then of the trend."""
         # The trend is taken out first, since it can be so much larger than the rest that rounding would swamp that.
-        rough = np.linalg.lstsq(self.nodes.trend, values, rcond=None)[0]
-        rest = values - self.nodes.trend @ rough
-        return np.r_[self._to_kernel @ rest, rough + self._to_trend @ rest]
+        on_trend = np.linalg.lstsq(self.nodes.trend, values, rcond=None)[0]
+        on_nodes = np.zeros_like(values)
+        for _ in range(_REFINEMENTS):
+            rest = values - self.nodes.trend @ on_trend - self._covariance @ on_nodes
+            on_nodes, on_trend = on_nodes + self._to_kernel @ rest, on_trend + self._to_trend @ rest
+        return np.r_[on_nodes, on_trend]
 
     def left_out_errors(self, weights: Array) -> Array:
         """By how much each node's values would be missed, had it been left out (Dubrule, 1983)."""

@@ -19,8 +19,11 @@ from steinray._records import record
 from steinray._types import Array
 
 SHARD = 128  # chains in one worker's task. It is fixed, so that the draws do not depend on the number of workers
-# Sds past where the model is thought to fail. An exact move may be rejected there, but must not be barred from it.
-_OVERSTEP = np.inf
+
+
+def _unbarred(emulator: Emulator, target: Target) -> EmulatedDensity:
+    """With no walls and no barrier. An exact move may be rejected far from the nodes, but must be able to try there."""
+    return EmulatedDensity(emulator, target, overstep=np.inf, barrier=0)
 
 
 @record("delayed_acceptance")
@@ -43,7 +46,7 @@ class DelayedAcceptance(MetropolisHastings):
         return np.concatenate(ends), np.concatenate(log_corrections)
 
     def _run_on_emulator(self, x: Array, seed: int, target: Target) -> tuple[Array, Array]:
-        density = EmulatedDensity(self.emulator, target, overstep=_OVERSTEP)
+        density = _unbarred(self.emulator, target)
         start = density.points(x, Order.GRADIENT)
         end = self.sweep.run(density, np.random.default_rng(seed), start)
         return end.x, end.energy - start.energy
@@ -74,5 +77,5 @@ def _fit(training: Training, seed: int, target: Target) -> DelayedAcceptance | N
         emulator = emulators.refit(target, rng, calls, np.r_[x, plausible], earlier)
     if not is_usable(emulator, training.esjd_to_beat):
         return None
-    sweep, _ = pilot.tune(EmulatedDensity(emulator, target, overstep=_OVERSTEP), rng, x, plausible, training.mixture)
+    sweep, _ = pilot.tune(_unbarred(emulator, target), rng, x, plausible, training.mixture)
     return DelayedAcceptance(emulator, sweep, np.array([plausible.min(0), plausible.max(0)]))

@@ -33,6 +33,8 @@ _TRUSTED_GAIN = 0.6  # of the fall in U that the model predicted
 _FOLLOWER_LINE = np.array([0.1, 0.35, 1])  # multiples of a follower's step. A borrowed curvature may be far too small
 _HILL = np.array([0.15, 0.4, 0.65])  # shares of the way to a better optimum, at which a hill is looked for
 _NOISE = 0.05  # a rise in U that is no hill
+_RIPPLE = 1  # a rise at `_FAR` sds. A normal's is 4.5 and a Cauchy's 1.7, so with less the optimum is a solver's noise
+_OVER_RIPPLES = 10  # times their height: the second difference that is wanted from then on
 
 
 @record("quadratic_start")
@@ -44,6 +46,7 @@ class QuadraticStart:
     rows: Array | None = None  # the axes that `asked` measures
     rises: Array | None = None  # (2, d): of U, a step up and a step down each axis
     rescalings: int = 0
+    ripples: float = 0.0  # their height in U, if it has met any
     trusted: bool = False  # the model's last step went as predicted
     last_step: Array | None = None  # from the point before this one, and the gradient there
     last_gradient: Array | None = None
@@ -84,13 +87,13 @@ class QuadraticStart:
     @classmethod
     def following(cls, point: Points, leader: "QuadraticStart") -> "QuadraticStart":
         """A start that borrows the leader's curvature for one cheap step, and then looks for a hill between them."""
-        start = cls(point, point.x, leader.axes, "slopes")
+        start = cls(point, point.x, leader.axes, "slopes", ripples=leader.ripples)
         distance = np.linalg.norm(np.linalg.solve(leader.axes.T, (point.x - leader.point.x)[0]))
         return replace(start, asked=point.x + start._length * leader.axes, reach=float(distance))
 
     @property
     def _length(self) -> float:
-        return max(_STEP, float(np.sqrt(_ROUNDING * abs(self.point.energy[0]))))
+        return max(_STEP, float(np.sqrt(_ROUNDING * abs(self.point.energy[0]) + _OVER_RIPPLES * self.ripples)))
 
     def _measuring(self, description: Description, rows: Array | None = None) -> "QuadraticStart":
         axes, first = self.axes, rows is None
@@ -114,7 +117,7 @@ class QuadraticStart:
         if self.phase == "slopes":
             return self._after_slopes(description, rises)
         if self.phase == "shape":
-            return self._after_shape(rises)
+            return self._after_shape(description, rises)
         if self.phase == "hill":
             return self._after_hill(description, rises)
         return self._after_line(description, answers, leads)
@@ -135,9 +138,8 @@ class QuadraticStart:
         gradient, diagonal = start._differences()
         lengths = self._length * np.linalg.norm(self.axes, axis=1)
         long = (~np.isfinite(gradient) | (abs(diagonal) > _TOO_LONG)) & (lengths > 2 * (description.step or 0))
-        short = (
-            (abs(diagonal) < _TOO_SHORT) & (abs(gradient) < 1) & ~(description.has_prior & (lengths > self._length / 2))
-        )
+        lost = abs(diagonal) < _TOO_SHORT + _OVER_RIPPLES / 2 * self.ripples / self._length**2
+        short = lost & (abs(gradient) < 1) & ~(description.has_prior & (lengths > self._length / 2))
         if (long | short).any():
             if self.rescalings >= _MOST_RESCALINGS:
                 return replace(self, status="abandoned")
@@ -187,8 +189,13 @@ class QuadraticStart:
             return replace(start, phase="shape", asked=self.point.x - whitened @ axes + _FAR * np.r_[axes, -axes])
         return start._along_line(description, leads)
 
-    def _after_shape(self, rises: Array) -> "QuadraticStart":
+    def _after_shape(self, description: Description, rises: Array) -> "QuadraticStart":
         """Newton's method reaches a normal posterior's optimum at once, and U then rises as it says."""
+        heights = abs(rises).reshape(2, -1).max(0)
+        if (flat := heights < _RIPPLE).any():
+            axes = self.axes * np.where(flat, _RESCALING, 1)[:, None]
+            ripples = max(_NOISE, self.ripples, heights[flat].max())
+            return replace(self, axes=axes, ripples=float(ripples), trusted=False)._measuring(description)
         last_steps = (np.unique(self.trail) < self.point.energy[0] + MATTERS).sum()
         misses = abs(np.log((rises + self.decrement / 2) / (_FAR**2 / 2)))
         return replace(self, status="converged", is_normal=bool(last_steps <= 3 and (misses < _NORMAL).all()))
@@ -264,7 +271,7 @@ class QuadraticStart:
         return replace(self, phase="hill", leader=nearest, hill_tested=self.steps, asked=asked)
 
     def _after_hill(self, description: Description, rises: Array) -> "QuadraticStart":
-        if (np.diff(np.r_[0, rises]) < _NOISE).all():
+        if (np.diff(np.r_[0, rises]) < max(_NOISE, self.ripples)).all():
             return replace(self, status="merged")
         return replace(self, leader=-1)._measuring(description)
 

@@ -115,12 +115,13 @@ def _advance(search: ThriftySearch, answers: Points, seed: int, target: Target) 
         start = start.told(target, own, leads=leads, hurries=len(active) <= _FEW_ACTIVE)
         start = replace(start, trail=(*start.trail, float(start.point.energy[0])))
         starts[number] = start.ended("stalled") if len(start.trail) >= _MOST_ROUNDS else start
-    folded = search.folded or _shows_a_fold(target, starts, active, float(np.median(search.candidates.energy)))
+    folded = search.folded or (search.wanted > 0 and _shows_a_fold(target, starts, active, search.candidates))
     search = replace(search, starts=pruned(target, starts, search.ceiling), folded=folded, steps=search.steps + 1)
     return _replenished(target, np.random.default_rng(seed), search)
 
 
-def _shows_a_fold(target: Target, starts: list[Start], active: list[int], highest: float) -> bool:
+def _shows_a_fold(target: Target, starts: list[Start], active: list[int], candidates: Points) -> bool:
+    highest = np.median(candidates.energy)
     best = min(starts, key=lambda start: start.point.energy[0], default=None)
     others = [starts[number] for number in active if starts[number].point.energy[0] < highest]
     return isinstance(best, GaussNewtonStart) and any(
