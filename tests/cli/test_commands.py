@@ -161,6 +161,7 @@ def test_no_service_or_a_wrong_token_exits_with_1(service, command, monkeypatch)
 
 
 @pytest.mark.parametrize("remote", [False, True])
+@pytest.mark.slow
 def test_ctrl_c_stops_an_embedded_ray_but_not_a_job_on_the_service(request, folder, remote):
     (folder / "slow.py").write_text(
         "import pathlib, time, steinray as sr\n"

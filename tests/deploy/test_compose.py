@@ -128,6 +128,7 @@ def stack(tmp_path_factory):
 
 
 @pytest.mark.parametrize("page", ["docker.md", pytest.param("clusters.md", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_example_in_the_docs_runs(stack, page):
     (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
     # Ray's "auto" finds the head through its TMPDIR. The last variable keeps Ray's look-up of its address on loopback.

@@ -107,6 +107,7 @@ def test_the_wheel_holds_every_file_of_the_five_packages(wheel):
         assert {name for name in archive.namelist() if ".dist-info/" not in name} == sources
 
 
+@pytest.mark.slow
 def test_a_model_runs_from_the_wheel(run):
     assert run.status == 0
     modules = json.loads((run.folder / "modules.json").read_text())

@@ -35,6 +35,7 @@ def beam():
         yield url
 
 
+@pytest.mark.slow
 def test_the_demo_is_accurate_and_draws_its_picture(tmp_path):
     table = run("demo.py", tmp_path)
     by_quadrature = {"beta": (1.731, 0.0528), "gamma": (0.538, 0.0449), "dispersion": (0.136, 0.0746)}

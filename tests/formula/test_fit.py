@@ -216,6 +216,7 @@ def test_a_missing_file_is_bad_input(tmp_path, capsys):
     assert "absent.csv: No such file" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_fit_on_a_service(fit, service, monkeypatch):
     monkeypatch.setenv("STEINRAY_TOKEN", TOKEN)
     here, there = (fit(TABLE, *ARGUMENTS, *SHORT, "--json", *url) for url in ([], ["--url", service.url]))

@@ -168,7 +168,9 @@ def test_a_budget_too_small_for_any_start_makes_no_call():
 def test_a_run_rebuilt_from_a_checkpoint_at_every_step_is_the_same_run(model, settings):
     unbroken, broken = sample(model, **settings), run_of(model, seed=0, **settings)
     while not broken.finished:
-        broken = run_of(model, checkpoint.loads(checkpoint.dumps(broken.state)), archive=broken.archive, seed=0, **settings)
+        broken = run_of(
+            model, checkpoint.loads(checkpoint.dumps(broken.state)), archive=broken.archive, seed=0, **settings
+        )
         broken.step()
     same_draws(broken.result(), unbroken)
     assert broken.result().stats.model_calls == unbroken.stats.model_calls

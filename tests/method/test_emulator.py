@@ -5,6 +5,7 @@ import pytest
 
 import steinray as sr
 from method.stepping import evaluator_on
+from steinray._method.emulation.regions import lenient
 from steinray._method.emulator import fit as emulators
 from steinray._method.emulator.density import EmulatedDensity
 from steinray._method.mcmc.moves.scale_shift import ScaleShift
@@ -60,6 +61,20 @@ def test_an_emulator_has_density_zero_where_the_model_fails():
     density = evaluator_on(sr.LogDensity(lambda x: -x @ x / 2 if x[0] < 1 else np.nan, 2))
     emulated = emulator_of(density, np.random.default_rng(0).normal(size=(200, 2)), emulators.THOROUGH)
     np.testing.assert_allclose(emulated.energy(np.array([[0.6, 0], [1.4, 0]])), [0.18, np.inf], atol=0.01)
+
+
+def test_calls_too_high_to_be_nodes_still_fill_a_hollow_that_the_emulator_invented():
+    """Near its mode this U curves down along x[0], so its extrapolation plunges. Truly it climbs again."""
+    density = evaluator_on(sr.LogDensity(lambda x: -x @ x / 2 + x[0] ** 3 / 8 - max(x[0] - 3, 0) ** 4, 2))
+    rng, target = np.random.default_rng(0), density.apply([lambda target: target])[0]
+    near, far = rng.uniform(-3, 3, (100, 2)), rng.normal([9, 0], 1, (20, 2))
+
+    def lowest(x):
+        emulator = emulators.fit(target, rng, density.points(x, Order.VALUE), [near], emulators.THOROUGH)
+        return lenient(EmulatedDensity(emulator, target)).energy(far[far[:, 0] > 8]).min()
+
+    assert lowest(near) < 0
+    assert lowest(np.r_[near, far]) > 20
 
 
 def test_a_flow_along_a_funnel_stretches_the_effects_with_their_scale():

@@ -56,6 +56,7 @@ def test_moves_that_share_a_round_are_exact(local, share):
     [lambda: ROTATING, lambda: Independence(MIXTURE), lambda: STRETCHING, lambda: fitted(DelayedAcceptance)],
     ids=["surrogate_hmc", "independence", "scale_shift", "delayed_acceptance"],
 )
+@pytest.mark.slow
 def test_this_check_notices_a_missing_correction(monkeypatch, move):
     move, honest = move(), base.accept
     monkeypatch.setattr(base, "accept", lambda rng, points, trial, _: honest(rng, points, trial, 0))

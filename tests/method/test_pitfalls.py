@@ -160,6 +160,7 @@ def test_an_unused_parameter_is_named():
         pytest.param(lambda p: -(p["a"] ** 2) - np.logaddexp(0, p["b"]), id="plateau"),
     ],
 )
+@pytest.mark.slow
 def test_an_improper_posterior_is_never_verified_and_the_parameter_is_named(logp):
     try:
         verdict = sample(sr.LogDensity(logp, {"a": sr.Real(), "b": sr.Real()}, vectorized=True), max_rounds=600).verdict

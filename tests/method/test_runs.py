@@ -217,6 +217,7 @@ def test_progress_goes_to_standard_error_and_names_each_stage(capsys):
 
 
 @needs_cases
+@pytest.mark.slow
 def test_the_evidence_of_two_modes_is_firm_though_few_independence_proposals_are_made():
     found = sample(cases.theophylline_two_modes()).log_evidence
     assert found.error < 0.04

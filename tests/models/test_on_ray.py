@@ -70,6 +70,7 @@ def test_a_c_program_that_prints_six_digits_is_verified_and_accurate_through_the
     assert max(cases.errors("misra1a", result.draws)) <= 0.1
 
 
+@pytest.mark.slow
 def test_a_umbridge_job_gives_the_posterior_of_the_function_itself(service, bridge):
     data, prior = [5.6, 3.6, None, 1.7, 1.0, 0.9], {"a": "normal(5, 1)", "k": 1, "offset": 0.5}
     body = {"kind": "umbridge", "url": bridge, "name": "both", "data": data, "prior": prior}

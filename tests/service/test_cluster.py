@@ -82,6 +82,7 @@ def has_cpus(service, count):
     until(lambda: service.http.get("/v1/cluster").json()["cpus"] == count)
 
 
+@pytest.mark.slow
 def test_actors_join_as_nodes_arrive_and_a_node_killed_in_each_stage_changes_no_draw(nodes, head, tmp_path):
     # In 30 dimensions the curvature is large enough to lie in its node's object store, and to be lost with it.
     gate, settings = Gate(tmp_path, dimension=30), {"seed": 0, "workers": 2, "tolerance": 0, "max_iterations": 4}
@@ -159,6 +160,7 @@ with RayPool(address={nodes.address!r}) as pool:
     np.testing.assert_allclose(np.load(tmp_path / "x.npy"), here.particles["x"], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_frozen_head_fails_the_health_check_and_no_job_and_so_does_a_dead_one(nodes, head):
     nodes.add()
     gcs = nodes.head.all_processes["gcs_server"][0].process

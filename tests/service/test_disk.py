@@ -38,6 +38,7 @@ def filled(disk):
         (disk / "filler").unlink()
 
 
+@pytest.mark.slow
 def test_a_job_too_large_for_the_disk_fails_and_the_one_beside_it_does_not(cramped, tmp_path):
     service, _ = cramped
     beside, large = Gate(tmp_path / "beside"), Gate(tmp_path / "large", dimension=100)
@@ -53,6 +54,7 @@ def test_a_job_too_large_for_the_disk_fails_and_the_one_beside_it_does_not(cramp
         job.delete()
 
 
+@pytest.mark.slow
 def test_a_disk_that_fills_fails_the_running_job_which_resumes_when_there_is_room(cramped, tmp_path):
     service, disk = cramped
     gate, settings = Gate(tmp_path), {"seed": 0, "workers": 2, **QUICK}

@@ -39,6 +39,7 @@ def test_the_client_page(service, tmp_path):
     assert re.search(r"\bverified", run_example(service, tmp_path, "docs/client.md", "python", "Client"))
 
 
+@pytest.mark.slow
 def test_the_command_line_page(service, tmp_path):
     assert "succeeded" in run_example(service, tmp_path, "docs/cli.md", "sh", "steinray run")
     assert sr.load(tmp_path / "fit.nc").verdict.status == "verified"

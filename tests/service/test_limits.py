@@ -131,6 +131,7 @@ def test_admitting_a_kind_that_carries_code_raises_nothing_but_input_errors(kind
         assert parse(json.dumps({"model": model, "init": init}).encode()).model.preview() is None
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_server_error(guarded, tmp_path):
     checks = "not_a_server_error,content_type_conformance,response_schema_conformance"
     command = [sys.executable, "-m", "schemathesis.cli", "run", f"{guarded.url}/openapi.json", "--checks", checks]
@@ -148,6 +149,7 @@ def test_schemathesis_finds_no_server_error(guarded, tmp_path):
     assert "a request failed" not in guarded.log.read_text()
 
 
+@pytest.mark.slow
 def test_the_queue_holds_a_thousand_jobs(guarded):
     first = guarded.client.submit(BANANA, **ENDLESS)
     until(lambda: first.state == "running")

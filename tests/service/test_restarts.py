@@ -72,6 +72,7 @@ def test_interruptions_of_a_local_run_at_random_moments_lose_nothing(tmp_path):
     assert report.passed, report
 
 
+@pytest.mark.slow
 def test_signals_leave_no_process_and_no_folder_and_the_job_carries_on(tmp_path):
     gate, settings = Gate(tmp_path / "gate"), {"seed": 0, "tolerance": 0, "max_iterations": 3}
     with Service(tmp_path, "--cpus", "1", prefix=["setsid"]) as service, ThreadPoolExecutor(1) as reader:
@@ -114,6 +115,7 @@ def test_sigterm_while_ray_starts_cleans_up(tmp_path):
     assert "Traceback" not in service.log.read_text()
 
 
+@pytest.mark.slow
 def test_a_kill_in_the_middle_of_a_checkpoint_resumes_from_the_last_whole_one(tmp_path):
     service = Service(tmp_path, "--cpus", "1")
     usual, files = service.command, service.data_dir / "jobs"
@@ -131,6 +133,7 @@ def test_a_kill_in_the_middle_of_a_checkpoint_resumes_from_the_last_whole_one(tm
         assert {file.name for file in files.iterdir()} == kept
 
 
+@pytest.mark.slow
 def test_a_damaged_checkpoint_starts_the_job_again_with_the_same_draws(service, tmp_path):
     gate = Gate(tmp_path)
     job = service.client.submit(gate.model, seed=0, workers=1, **QUICK)
@@ -143,6 +146,7 @@ def test_a_damaged_checkpoint_starts_the_job_again_with_the_same_draws(service, 
     assert f"job {job.id}: The checkpoint is damaged" in service.log.read_text()
 
 
+@pytest.mark.slow
 def test_with_no_token_given_one_is_written_for_its_owner_alone_and_a_local_client_finds_it(tmp_path, monkeypatch):
     with Service(tmp_path, "--cpus", "1", env={"STEINRAY_TOKEN": ""}) as service:
         file = service.data_dir / "token"

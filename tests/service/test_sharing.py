@@ -15,6 +15,7 @@ def shared(tmp_path_factory):
 
 
 @pytest.mark.skipif(usable_cpus() < 2, reason="Ray keeps one idle process for each core")
+@pytest.mark.slow
 def test_a_narrow_job_leaves_the_other_idle_process_ready(shared):
     """It needs a service that has run no job, so it comes first."""
 

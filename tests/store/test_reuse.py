@@ -50,7 +50,7 @@ def earlier(folder):
         ({"a": "uniform(1, 2.05)"}, {"a": stats.uniform(1, 1.05)}),
         ({"noise": 0.13}, {"noise": 0.13}),
         ({"data": DATA + 0.05}, {"data": DATA + 0.05}),
-        ({"data": np.r_[np.nan, DATA[1:]]}, {"data": np.r_[np.nan, DATA[1:]]}),
+        ({"data": np.r_[DATA[:3], np.nan, DATA[4:]]}, {"data": np.r_[DATA[:3], np.nan, DATA[4:]]}),
     ],
     ids=["prior", "support", "noise", "data", "missing"],
 )
@@ -61,8 +61,8 @@ def test_a_modest_change_costs_fewer_calls_and_gives_the_new_posterior(earlier, 
     assert result.emulation.checked
 
 
-def test_data_far_from_the_old_still_give_their_own_posterior(earlier):
-    data = decay({"a": 4.5, "k": 0.15})
+@pytest.mark.parametrize("data", [decay({"a": 4.5, "k": 0.15}), np.r_[np.nan, DATA[1:]]], ids=["moved", "much wider"])
+def test_a_posterior_far_from_the_old_one_is_still_right(earlier, data):
     assert_right(sample(problem(data=data), reuse=earlier), data)
 
 

@@ -48,7 +48,8 @@ def _learn(emulation: Emulation, aim: float, seed: int, target: Target) -> Emula
     # A failed check shows the expectation to have been too hopeful, so each one lowers the aim.
     if pool.expected_bound <= aim * _DOUBT ** len(emulation.checks):
         return emulation
-    nodes = max(len(patch.nodes) for patch in emulator.patches)
+    # The search's calls lie in clusters, so however many of them are nodes, better ones can take their place.
+    nodes = min(max(len(patch.nodes) for patch in emulator.patches), progress[-1][0] - progress[0][0])
     if _has_stopped_improving(progress, nodes):
         return replace(emulation, given_up=True)
     least = fit.fewest_nodes(len(emulated_coordinates(target.description)))

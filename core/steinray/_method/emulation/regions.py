@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from steinray._method.emulator.density import EmulatedDensity
+from steinray._method.emulator.density import LOW_BARRIER, EmulatedDensity
 from steinray._method.mcmc.moves import pilot
 from steinray._method.numerics import mixtures
 from steinray._method.numerics.linalg import covariance
@@ -18,7 +18,6 @@ from steinray._records import record
 from steinray._types import Array
 
 _OVERSTEP = 0.25  # sds past a wall. Nodes gather there, so that is enough to find it misplaced
-_LOW_BARRIER = 0.04  # it lets a ridge run on five times as far past the nodes, where the emulator says that it does
 _SAMPLES = 1024  # of a Laplace approximation
 
 
@@ -36,7 +35,7 @@ _OVERLAP = 0.2  # of the tempered normal's draws are as good as the normal's own
 
 def lenient(density: EmulatedDensity) -> EmulatedDensity:
     """Where the posterior may lie, if the emulator's walls and its barrier have cut some of it off."""
-    return replace(density, overstep=_OVERSTEP, barrier=_LOW_BARRIER)
+    return replace(density, overstep=_OVERSTEP, barrier=LOW_BARRIER)
 
 
 def power(d: int) -> float:

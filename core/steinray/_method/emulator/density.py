@@ -117,6 +117,9 @@ def _with_gradients(target: Target, x: Array, z: Array, y: Array, logged: Array)
     return energy, np.where(logged, predicted, 1) * by_predicted, np.zeros_like(z), by_x
 
 
+LOW_BARRIER = 0.04  # it lets a ridge run on five times as far past the nodes, where the emulator says that it does
+
+
 @dataclass(frozen=True)
 class EmulatedDensity:
     """exp(−power × Û) as a `Density`, where the prior and the noise are at hand.

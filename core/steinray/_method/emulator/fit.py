@@ -5,7 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from steinray._method.emulator.density import Emulator, Patch, Scales, emulated_coordinates, energy_from, owners
+from steinray._method.emulator.density import (
+    LOW_BARRIER,
+    EmulatedDensity,
+    Emulator,
+    Patch,
+    Scales,
+    emulated_coordinates,
+    energy_from,
+    owners,
+)
 from steinray._method.numerics import gaussian_process
 from steinray._method.numerics.gaussian_process import Nodes, Shape, System
 from steinray._method.numerics.linalg import (
@@ -197,8 +206,8 @@ def _fit_patch(
     k = len(scales[0].inputs)
     if effort.evaluations and description.bounded is not None and description.bounded[scales[0].inputs].any():
         scales.append(_scales(description, draws, warp=True))
-    nodes = calls.take(_choose_nodes(rng, calls, own, scales[0], effort.most_nodes))
-    problems = [_Problem(target, nodes, calls.x[has_failed(calls)], each) for each in scales]
+    rows, failed = _choose_nodes(rng, calls, own, scales[0], effort.most_nodes), calls.x[has_failed(calls)]
+    problems = [_Problem(target, calls.take(rows), failed, each) for each in scales]
     shapes = [Shape.isotropic(k, _LENGTH, nugget, gaussian=gaussian) for gaussian, nugget in _FIXED_SHAPES]
     if not effort.evaluations:
         return _best([problems[0].patch(shape) for shape in shapes])
@@ -209,4 +218,26 @@ def _fit_patch(
         for gaussian in (True, False)
     ]
     learnt = [problem.patch(problem.optimised(rng, patch, start, effort.evaluations)) for start in starts]
-    return _best([patch, *learnt])
+    patch = _best([patch, *learnt])
+    for _ in range(_MOST_REFUTATIONS):
+        if not len(refuting := _refuting(target, patch, calls, np.setdiff1d(np.flatnonzero(own), rows))):
+            break
+        rows = np.r_[rows, refuting]
+        patch = _Problem(target, calls.take(rows), failed, patch.scales).patch(patch.shape)
+    return patch
+
+
+_MOST_REFUTATIONS = 3  # in one fit. Filling one invented hollow can open another
+
+
+def _refuting(target: Target, patch: Patch, calls: Points, unused: Array) -> Array:
+    """A few of the `unused` rows: calls far above the posterior, where the patch has invented a hollow.
+
+    They are too high to be chosen as nodes. Without them the hollow would stay, however many calls were made in it.
+    """
+    top = calls.energy.min() + _HIGHEST_ENERGY * typical_height(calls.x.shape[1])
+    high = unused[np.isfinite(calls.energy[unused]) & (calls.energy[unused] > top)]
+    emulated = EmulatedDensity(Emulator((patch,)), target, barrier=LOW_BARRIER).energy(calls.x[high])
+    rows = high[emulated < (calls.energy.min() + top) / 2]
+    z = patch.scales.whiten(calls.x[rows])
+    return rows[farthest_points(z, z.shape[1])] if len(rows) > z.shape[1] else rows

@@ -2,7 +2,8 @@
 
 Everything is measured along the axes of the current model, in steps of half a sd. They are long enough to stand clear
 of a solver's noise, and the points serve the emulator later. A step costs 2d values for the gradient and the diagonal,
-and a few along the line. The rest of the curvature follows by the BFGS update, and is measured only when a step fails.
+and a few along the line. The rest of the curvature follows by the BFGS update, and is measured again only when a step
+fails, or when steps that went worse than predicted have cost as many calls as that does.
 """
 
 from dataclasses import replace
@@ -55,6 +56,7 @@ class QuadraticStart:
     decrement: float = np.inf
     reach: float = 1.0  # the multiple of the Newton step that the line is centred on
     steps: int = 0
+    paired: int | None = None  # after this many of them, the whole Hessian was last measured or borrowed
     is_normal: bool = False  # about its optimum, U is as good as quadratic
     hill_tested: int = 0  # after this many of them
     trail: tuple[float, ...] = ()  # U after each of its rounds
@@ -87,7 +89,7 @@ class QuadraticStart:
     @classmethod
     def following(cls, point: Points, leader: "QuadraticStart") -> "QuadraticStart":
         """A start that borrows the leader's curvature for one cheap step, and then looks for a hill between them."""
-        start = cls(point, point.x, leader.axes, "slopes", ripples=leader.ripples)
+        start = cls(point, point.x, leader.axes, "slopes", ripples=leader.ripples, paired=1)
         distance = np.linalg.norm(np.linalg.solve(leader.axes.T, (point.x - leader.point.x)[0]))
         return replace(start, asked=point.x + start._length * leader.axes, reach=float(distance))
 
@@ -148,11 +150,17 @@ class QuadraticStart:
             return replace(start, axes=axes)._measuring(description, np.flatnonzero(long | short))
         if not np.isfinite(gradient).all():
             return replace(self, status="abandoned")
-        if self.trusted or len(gradient) == 1:
+        if self.trusted or len(gradient) == 1 or self._pairs_can_wait:
             return start._stepping(description, start._updated(gradient, diagonal), leads)
         i, j = np.triu_indices(len(gradient), 1)
         downhill = self._length * -np.sign(gradient + TINY)[:, None] * self.axes
         return replace(start, phase="pairs", asked=self.point.x + downhill[i] + downhill[j])
+
+    @property
+    def _pairs_can_wait(self) -> bool:
+        """Until the steps without them have cost as many calls, which bounds the waste either way."""
+        d = len(self.axes)
+        return self.paired is not None and (self.steps - self.paired) * (2 * d + len(_LINE)) < d * (d - 1) / 2
 
     def _updated(self, gradient: Array, diagonal: Array) -> Array:
         """The curvature after BFGS's update for the last step, scaled to the diagonal that was just measured."""
@@ -170,7 +178,7 @@ class QuadraticStart:
         alone, signs = -abs(gradient) * h + diagonal * h**2 / 2, np.sign(gradient + TINY)
         mixed = (rises - alone[i] - alone[j]) / h**2 * signs[i] * signs[j]
         hessian[i, j] = hessian[j, i] = np.where(np.isfinite(mixed), mixed, 0)
-        return self._stepping(description, hessian, leads)
+        return replace(self, paired=self.steps)._stepping(description, hessian, leads)
 
     def _stepping(self, description: Description, hessian: Array, leads: bool) -> "QuadraticStart":
         if not np.isfinite(hessian).all():
@@ -195,7 +203,7 @@ class QuadraticStart:
         if (flat := heights < _RIPPLE).any():
             axes = self.axes * np.where(flat, _RESCALING, 1)[:, None]
             ripples = max(_NOISE, self.ripples, heights[flat].max())
-            return replace(self, axes=axes, ripples=float(ripples), trusted=False)._measuring(description)
+            return replace(self, axes=axes, ripples=float(ripples), trusted=False, paired=None)._measuring(description)
         last_steps = (np.unique(self.trail) < self.point.energy[0] + MATTERS).sum()
         misses = abs(np.log((rises + self.decrement / 2) / (_FAR**2 / 2)))
         return replace(self, status="converged", is_normal=bool(last_steps <= 3 and (misses < _NORMAL).all()))
@@ -222,8 +230,8 @@ class QuadraticStart:
             )
         whitened = np.linalg.solve(self.axes.T, step)
         if not fall > 0:
-            if self.trusted:
-                return replace(self, trusted=False)._measuring(description)
+            if self.trusted or self.paired != self.steps:
+                return replace(self, trusted=False, paired=None)._measuring(description)
             shortest = np.linalg.norm(np.linalg.solve(self.axes.T, answers.x[0] - self.point.x[0]))
             if shortest < _SHORTEST:
                 return replace(self, status="stalled")
