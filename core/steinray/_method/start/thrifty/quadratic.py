@@ -46,6 +46,7 @@ class QuadraticStart:
     phase: Literal["axes", "pairs", "line", "slopes", "hill", "shape"] = "axes"
     rows: Array | None = None  # the axes that `asked` measures
     rises: Array | None = None  # (2, d): of U, a step up and a step down each axis
+    measured: Array | None = None  # the axes that those are along, once a step has been planned from them
     rescalings: int = 0
     ripples: float = 0.0  # their height in U, if it has met any
     trusted: bool = False  # the model's last step went as predicted
@@ -152,9 +153,13 @@ class QuadraticStart:
             return replace(self, status="abandoned")
         if self.trusted or len(gradient) == 1 or self._pairs_can_wait:
             return start._stepping(description, start._updated(gradient, diagonal), leads)
-        i, j = np.triu_indices(len(gradient), 1)
-        downhill = self._length * -np.sign(gradient + TINY)[:, None] * self.axes
-        return replace(start, phase="pairs", asked=self.point.x + downhill[i] + downhill[j])
+        return start._pairing(self.axes)
+
+    def _pairing(self, axes: Array) -> "QuadraticStart":
+        """Asks for the rest of the Hessian. `rises` must be along these axes."""
+        i, j = np.triu_indices(len(axes), 1)
+        downhill = self._length * -np.sign(self._differences()[0] + TINY)[:, None] * axes
+        return replace(self, axes=axes, phase="pairs", trusted=False, asked=self.point.x + downhill[i] + downhill[j])
 
     @property
     def _pairs_can_wait(self) -> bool:
@@ -187,9 +192,8 @@ class QuadraticStart:
         root = spectral(hessian / np.outer(size, size), lambda e: np.maximum(abs(e), _MOST_GROWTH**-2) ** -0.5) / size
         axes, gradient = root @ self.axes, np.linalg.solve(self.axes, along)
         whitened = axes @ gradient
-        start = replace(
-            self, axes=axes, gradient=gradient, newton_step=-whitened @ axes, decrement=float(whitened @ whitened)
-        )
+        start = replace(self, axes=axes, measured=self.axes, gradient=gradient)
+        start = replace(start, newton_step=-whitened @ axes, decrement=float(whitened @ whitened))
         if start.decrement < _CONVERGED:
             positive = np.linalg.eigvalsh(hessian / np.outer(size, size))[0] > _MOST_GROWTH**-2
             if not positive:
@@ -230,8 +234,8 @@ class QuadraticStart:
             )
         whitened = np.linalg.solve(self.axes.T, step)
         if not fall > 0:
-            if self.trusted or self.paired != self.steps:
-                return replace(self, trusted=False, paired=None)._measuring(description)
+            if self.measured is not None and self.paired != self.steps and len(step) > 1:  # updates may be at fault
+                return self._pairing(self.measured)
             shortest = np.linalg.norm(np.linalg.solve(self.axes.T, answers.x[0] - self.point.x[0]))
             if shortest < _SHORTEST:
                 return replace(self, status="stalled")
