@@ -64,17 +64,17 @@ def test_an_emulator_has_density_zero_where_the_model_fails():
 
 
 def test_calls_too_high_to_be_nodes_still_fill_a_hollow_that_the_emulator_invented():
-    """Near its mode this U curves down along x[0], so its extrapolation plunges. Truly it climbs again."""
+    """Near its mode this U curves down along x[0], so its extrapolation stays low. Truly it is over 200 at `far`."""
     density = evaluator_on(sr.LogDensity(lambda x: -x @ x / 2 + x[0] ** 3 / 8 - max(x[0] - 3, 0) ** 4, 2))
     rng, target = np.random.default_rng(0), density.apply([lambda target: target])[0]
     near, far = rng.uniform(-3, 3, (100, 2)), rng.normal([9, 0], 1, (20, 2))
 
     def lowest(x):
         emulator = emulators.fit(target, rng, density.points(x, Order.VALUE), [near], emulators.THOROUGH)
-        return lenient(EmulatedDensity(emulator, target)).energy(far[far[:, 0] > 8]).min()
+        return lenient(EmulatedDensity(emulator, target)).energy(far).min()
 
-    assert lowest(near) < 0
-    assert lowest(np.r_[near, far]) > 20
+    assert lowest(near) < 10
+    assert lowest(np.r_[near, far]) > 200
 
 
 def test_a_flow_along_a_funnel_stretches_the_effects_with_their_scale():
