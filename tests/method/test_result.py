@@ -19,7 +19,7 @@ def result():
 def assert_same(loaded, result):
     for field in fields(result):
         pair = [getattr(each, field.name) for each in (loaded, result)]
-        np.testing.assert_equal(*(map(vars, pair) if field.name == "_calls" else pair))
+        np.testing.assert_equal(*(map(vars, pair) if field.name == "_calls" and result._calls else pair))
 
 
 def test_a_saved_result_loads_whole_and_arviz_reads_it(result, tmp_path):
