@@ -77,6 +77,23 @@ def test_calls_too_high_to_be_nodes_still_fill_a_hollow_that_the_emulator_invent
     assert lowest(np.r_[near, far]) > 200
 
 
+@pytest.mark.parametrize("height", [1e2, 3e3, 1e6, 1e10, 1e300])
+def test_no_call_is_so_high_that_it_spoils_the_emulator(height):
+    density = evaluator_on(sr.LogDensity(lambda x: -x @ x / 2 + x[0] ** 3 / 8 if x[0] < 5 else -height, 2))
+    rng, target = np.random.default_rng(0), density.apply([lambda target: target])[0]
+    near, far = rng.uniform(-3, 3, (100, 2)), rng.normal([9, 0], 1, (20, 2))
+    with np.errstate(all="ignore"):
+        emulator = emulators.fit(target, rng, density.points(np.r_[near, far], Order.VALUE), [near], emulators.THOROUGH)
+    new = density.points(rng.uniform(-2, 2, (50, 2)), Order.VALUE)
+    np.testing.assert_allclose(EmulatedDensity(emulator, target).energy(new.x), new.energy, atol=0.05)
+
+
+def test_an_emulator_rises_far_from_its_nodes_however_steeply_its_trend_falls():
+    density, rng = evaluator_on(sr.LogDensity(lambda x: 10 * x[0] ** 2 - x[1] ** 2, 2)), np.random.default_rng(0)
+    emulated = lenient(emulator_of(density, rng.uniform(-0.5, 0.5, (100, 2)), emulators.THOROUGH))
+    assert (emulated.energy(np.array([[50.0, 0], [-500, 0]])) > 100).all()
+
+
 def test_a_flow_along_a_funnel_stretches_the_effects_with_their_scale():
     rng = np.random.default_rng(0)
     scale = rng.normal(size=(2000, 1))

@@ -37,10 +37,10 @@ def _learn(emulation: Emulation, aim: float, seed: int, target: Target) -> Emula
     density = EmulatedDensity(emulator, target)
     explored = [regions.explored(density, rng, number, region) for number, region in enumerate(emulation.regions)]
     kept = tuple(region for region in explored if region)
+    if not kept:  # the last emulator, if there was one, can still serve exact chains
+        return replace(emulation, design=None, given_up=True)
     if len(kept) < len(explored):  # a patch has been swallowed by its neighbours, or the model fails all over it
-        return replace(
-            emulation, regions=kept, emulator=None, design=emulation.calls.x[:0] if kept else None, given_up=not kept
-        )
+        return replace(emulation, regions=kept, emulator=None, design=emulation.calls.x[:0])
     pool = pool_of(density, kept, emulation.calls.x[:0])
     progress = (*emulation.progress, (len(emulation.calls), pool.expected_bound))
     emulation = replace(emulation, regions=kept, emulator=emulator, progress=progress, design=None)

@@ -62,7 +62,9 @@ def pool_of(density: EmulatedDensity, regions: Sequence[Region], draws: Array) -
     quantities = np.nan_to_num(np.c_[x, density.target.to_user(x)], posinf=0, neginf=0)
     mean = weight @ quantities
     sd = np.sqrt(weight @ (quantities - mean) ** 2)
-    f = ((quantities - mean) / sd)[:, sd > _CONSTANT * abs(mean)]
+    least = _CONSTANT * abs(mean)
+    varies = (sd > least) | (np.arange(len(sd)) < x.shape[1])  # x does, even if one candidate has all the weight
+    f = ((quantities - mean) / np.maximum(sd, least))[:, varies]
     gap, expected = np.empty(len(x)), np.empty(len(x))
     for number, each in enumerate(emulator.patches):
         rows = patch == number

@@ -117,7 +117,8 @@ def _with_gradients(target: Target, x: Array, z: Array, y: Array, logged: Array)
     return energy, np.where(logged, predicted, 1) * by_predicted, np.zeros_like(z), by_x
 
 
-LOW_BARRIER = 0.04  # it lets a ridge run on five times as far past the nodes, where the emulator says that it does
+LOW_BARRIER = 0.04  # it lets a ridge run on several sds further past the nodes, where the emulator says that it does
+_STEEPENING = 3  # sds. From there the barrier grows as a fourth power, so that no extrapolated trend can outrun it
 
 
 @dataclass(frozen=True)
@@ -167,7 +168,7 @@ class EmulatedDensity:
         y = kernel @ on_nodes + gaussian_process.trend(z, len(on_trend) > 1 + k) @ on_trend
         gap, nearest = patch.distances(z)
         past = np.maximum(0, gap - patch.reach)
-        barrier = self.barrier * past**2
+        barrier = self.barrier * past**2 * (1 + (past / _STEEPENING) ** 2)
         if len(patch.failed):
             barrier[patch.distances(z, patch.failed)[0] + 2 * self.overstep < gap] = np.inf
         if not with_gradient:
@@ -176,6 +177,7 @@ class EmulatedDensity:
         fall *= by_y @ on_nodes.T
         by_z = by_z + scale * (fall @ nodes - (fall @ np.ones((n, 1))) * t) @ patch.features.T
         by_z += gaussian_process.trend_gradient(z, by_y @ on_trend.T)
-        by_z += (2 * self.barrier * past / np.maximum(gap, patch.reach))[:, None] * (z - patch.nodes[nearest])
+        slope = 2 * self.barrier * past * (1 + 2 * (past / _STEEPENING) ** 2)
+        by_z += (slope / np.maximum(gap, patch.reach))[:, None] * (z - patch.nodes[nearest])
         gradient[:, patch.scales.inputs] += patch.scales.pull_back(x, by_z)
         return energy + barrier, gradient

@@ -227,6 +227,7 @@ def _fit_patch(
     return patch
 
 
+_HIGHEST_REFUTING = 1000  # typical heights. Beside a higher node, rounding would swamp the posterior's own
 _MOST_REFUTATIONS = 3  # in one fit. Filling one invented hollow can open another
 
 
@@ -235,9 +236,10 @@ def _refuting(target: Target, patch: Patch, calls: Points, unused: Array) -> Arr
 
     They are too high to be chosen as nodes. Without them the hollow would stay, however many calls were made in it.
     """
-    top = calls.energy.min() + _HIGHEST_ENERGY * typical_height(calls.x.shape[1])
-    high = unused[np.isfinite(calls.energy[unused]) & (calls.energy[unused] > top)]
+    least, unit = calls.energy.min(), typical_height(calls.x.shape[1])
+    height = (calls.energy[unused] - least) / unit
+    high = unused[(height > _HIGHEST_ENERGY) & (height < _HIGHEST_REFUTING)]
     emulated = EmulatedDensity(Emulator((patch,)), target, barrier=LOW_BARRIER).energy(calls.x[high])
-    rows = high[emulated < (calls.energy.min() + top) / 2]
+    rows = high[(emulated - least) / unit < _HIGHEST_ENERGY / 2]
     z = patch.scales.whiten(calls.x[rows])
     return rows[farthest_points(z, z.shape[1])] if len(rows) > z.shape[1] else rows
