@@ -58,7 +58,9 @@ class _Logged:
     """A model that logs each call as it begins, and the result of an unbroken run of it."""
 
     def __init__(self, folder: Path, seed: int) -> None:
-        self.log, self.settings, self._marks = folder / f"calls-{seed}", _SETTINGS | {"seed": seed}, [0]
+        # Every other job starts from the prior, which takes the exact path. Only there does transport call the model.
+        self.settings = _SETTINGS | {"seed": seed, "init": ("auto", "prior")[seed % 2]}
+        self.log, self._marks = folder / f"calls-{seed}", [0]
         self.log.touch()
         self.source, namespace = _MODEL.format(log=str(self.log), pause=_PAUSE), dict[str, Any]()
         exec(_MODEL.format(log=os.devnull, pause=0), namespace)
