@@ -74,7 +74,9 @@ def _draw(
     return draws
 
 
-_SHARD = 64  # chains in one worker's task. It is fixed, so that the draws do not depend on the number of workers
+# Chains in one worker's task. It is fixed, so that the draws do not depend on the number of workers.
+# Fewer would take nearly as long, since the time then goes to Python and not to arithmetic.
+_SHARD = 128
 _FIRST_LENGTH = 40  # draws of each chain. With fewer, R-hat's own noise reaches its limit
 _MOST_DRAWS = 10_000  # in one step, which keeps it to seconds
 _SLOWEST = 12  # times the length that independent draws would need. Past that the moves are tuned again

@@ -32,11 +32,25 @@ class Sweep:
     trajectories: int
 
     def run(self, density: Density, rng: np.random.Generator, points: Points) -> Points:
-        independence, hmc = SharedRound(Independence(self.mixture)), Hmc(self.mass_matrix, self.step_size, _SHORT_SHARE)
-        points = independence.step(density, rng, points)[0]
+        hmc = Hmc(self.mass_matrix, self.step_size, _SHORT_SHARE)
+        points = _jumped(density, rng, points, self.mixture, self.step_size)
         for _ in range(self.trajectories):
-            points = independence.step(density, rng, hmc.step(density, rng, points)[0])[0]
+            points = _jumped(density, rng, hmc.step(density, rng, points)[0], self.mixture, self.step_size)
         return points
+
+
+def _jumps(step_size: float) -> int:
+    """Independence moves beside each trajectory, which then cost about as much as it does.
+
+    Only they pass between modes, where trajectories are long since no one mass matrix suits all the modes.
+    """
+    return max(1, leapfrog_steps(step_size) // 2)
+
+
+def _jumped(density: Density, rng: np.random.Generator, points: Points, mixture: Mixture, step_size: float) -> Points:
+    for _ in range(_jumps(step_size)):
+        points = SharedRound(Independence(mixture)).step(density, rng, points)[0]
+    return points
 
 
 PILOT_CHAINS = 128  # enough to estimate a sd to 6% from one transition
@@ -67,7 +81,7 @@ def tune(density: Density, rng: np.random.Generator, x: Array, known: Array, mix
             hmc = Hmc(mass_matrix, step_size, _SHORT_SHARE)
             points, info = hmc.step(density, rng, points)
             step_size = hmc.adapted(info).step_size
-            points = SharedRound(Independence(refitted)).step(density, rng, points)[0]
+            points = _jumped(density, rng, points, refitted, step_size)
             visited.append(points)
         spreads.append(Points.concatenate(visited[-_STAGE:]).x.std(0))
         if len(spreads) > _SETTLED_STAGES and (spreads[-1] < _SETTLED_GROWTH * spreads[-1 - _SETTLED_STAGES]).all():
@@ -87,7 +101,7 @@ def _trajectories(pilot: Array, step_size: float) -> int:
     """How many it takes for the slowest coordinate to forget its start, from pilot states (transitions, chains, d)."""
     correlation = 1 - convergence.by_parameter(convergence.esjd, pilot).min()
     wanted = math.ceil(math.log(_FORGOTTEN) / math.log(np.clip(np.nan_to_num(correlation), _FORGOTTEN, _STUCK)))
-    return min(wanted, _MOST_EVALUATIONS // (2 + leapfrog_steps(step_size)))
+    return min(wanted, _MOST_EVALUATIONS // (2 * _jumps(step_size) + leapfrog_steps(step_size)))
 
 
 _MOST_TAIL_GAUSSIANS, _MOST_TAIL_NUMBERS = 32, 10**5  # each has d² numbers, which every proposal multiplies by
