@@ -32,9 +32,9 @@ from steinray._results.calls import ModelCalls
 from steinray._settings import Settings
 from steinray._types import Array
 
-# The bound that the emulator should expect before it is used. For a check, that leaves a margin under its limit. For
-# delayed acceptance, it lets nine proposals in ten through.
-_AIM_FOR_CHECK, _AIM_FOR_EXACT = 0.04, 0.1
+# The bound that the emulator should expect before it is used. A check gives a confidence limit, which is often twice
+# what was expected, so its aim is half its limit. For delayed acceptance, the aim lets nine proposals in ten through.
+_AIM_FOR_CHECK, _AIM_FOR_EXACT = 0.025, 0.1
 
 
 class EmulatedPath:
