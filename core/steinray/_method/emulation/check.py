@@ -46,13 +46,15 @@ def choose(rng: np.random.Generator, pool: Pool, count: int) -> Probes:
 
     Those would never go where the emulator wrongly sees no mass at all. So the rest go where it has the fewest nodes,
     whatever it says there. The choice is systematic, from the centre outwards along each tail of each patch in turn,
-    so that no tail goes without its share by chance.
+    so that no tail goes without its share by chance. Within a tail, candidates that owe their chance to a gap come
+    last. They weigh next to nothing, so mixed with the rest they could take every turn in a stretch that has mass.
     """
     influence = pool.influence.max(1)
     harm = pool.weight * influence
     parts = [harm * (pool.expected_error + pool.expected_bound), harm * influence, harm * influence**3, pool.gap**2]
-    chance = count * np.mean([part / part.sum() for part in parts if part.sum() > 0], 0)
-    order = np.lexsort((influence, pool.tail, pool.patch))
+    shares = np.array([part / part.sum() for part in parts if part.sum() > 0])
+    chance, for_gap = count * shares.mean(0), shares[-1] > shares[:-1].sum(0)
+    order = np.lexsort((influence, for_gap, pool.tail, pool.patch))
     rows = order[np.searchsorted(np.cumsum(chance[order]), rng.random() + np.arange(count)).clip(max=len(order) - 1)]
     return Probes(pool.take(rows), chance[rows])
 
