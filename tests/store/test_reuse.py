@@ -66,10 +66,19 @@ def test_a_posterior_far_from_the_old_one_is_still_right(earlier, data):
     assert_right(sample(problem(data=data), reuse=earlier), data)
 
 
-def test_a_mode_that_the_old_prior_ruled_out_is_found():
-    def squared(prior):
-        return sr.InverseProblem(lambda p: [p["a"] ** 2, p["a"] ** 2], [4, 4], {"a": prior}, 0.2)
+def squared(prior):
+    return sr.InverseProblem(lambda p: [p["a"] ** 2, p["a"] ** 2], [4, 4], {"a": prior}, 0.2)
 
+
+def test_a_mode_whose_peak_the_new_prior_cuts_off_keeps_its_shoulder():
+    a = np.linspace(-1.98, 3, 100_000)
+    share = softmax(2 * stats.norm(a**2, 0.2).logpdf(4)) @ (a < 0)
+    result = sample(squared("uniform(-1.98, 3)"), reuse=sample(squared("normal(0, 2)")))
+    assert result.verdict.status == "verified"
+    assert np.mean(result.draws["a"] < 0) == pytest.approx(share, abs=0.03)
+
+
+def test_a_mode_that_the_old_prior_ruled_out_is_found():
     result = sample(squared("normal(0, 2)"), reuse=sample(squared("lognormal(0, 1)")))
     assert result.verdict.status == "verified"
     assert np.mean(result.draws["a"] < 0) == pytest.approx(0.5, abs=0.04)

@@ -8,11 +8,13 @@ import numpy as np
 from steinray._errors import InputError, field_error, listing
 from steinray._method.evaluation.density import SEEDS, ShardedDensity
 from steinray._method.evaluation.recheck import difference
+from steinray._method.numerics.linalg import TINY
 from steinray._method.start.thrifty import search as thrifty
 from steinray._method.start.thrifty.noise import with_best_noise
 from steinray._method.start.thrifty.search import ThriftySearch
 from steinray._models.base import Order, Points, Target
 from steinray._results.calls import ModelCalls
+from steinray._types import Array
 
 _RECHECKED = (0, 0.3, 0.6)  # quantiles of U. A change in the model may show only away from its best fit
 # Of an output's size. The inputs pass through the new prior's map and back, and a solver may amplify that rounding.
@@ -74,7 +76,13 @@ def _search_still_holds(target: Target, rng: np.random.Generator, earlier: Model
     low, high = np.quantile(draws, _COVERED, axis=0)
     covered = (earlier.inputs.min(0) <= low).all() and (earlier.inputs.max(0) >= high).all()
     risen = points.energy - points.energy.min() < earlier.heights / _FLATTENING - _SLACK
-    return bool(covered and not risen.any() and np.isfinite(points.energy[earlier.nearest_optima]).any())
+    return bool(covered and not risen.any() and earlier.nearest_optima.any())
+
+
+def _nearest_to_optima(earlier: ModelCalls, usable: Array) -> Array:
+    """Of the `usable` calls. A new bound can cut off a mode's peak, and still leave mass on its shoulder."""
+    z = earlier.inputs / np.maximum(earlier.inputs.std(0), TINY)
+    return np.unique([usable[((z[usable] - optimum) ** 2).sum(1).argmin()] for optimum in z[earlier.nearest_optima]])
 
 
 def _begin(fresh: ThriftySearch, earlier: ModelCalls, seed: int, target: Target) -> tuple[ThriftySearch, Points]:
@@ -85,5 +93,5 @@ def _begin(fresh: ThriftySearch, earlier: ModelCalls, seed: int, target: Target)
     ranked = usable[np.argsort(points.energy[usable], kind="stable")]
     rechecked = points.take(np.unique(ranked[(np.array(_RECHECKED) * len(ranked)).astype(int)]))
     holds = _search_still_holds(target, np.random.default_rng(seed), earlier, points)
-    optima = points.take(usable[earlier.nearest_optima[usable]]) if holds else None
+    optima = points.take(_nearest_to_optima(earlier, usable)) if holds else None
     return thrifty.knowing(target, fresh, points.take(usable), optima), rechecked
