@@ -78,6 +78,18 @@ def test_a_mode_whose_peak_the_new_prior_cuts_off_keeps_its_shoulder():
     assert np.mean(result.draws["a"] < 0) == pytest.approx(share, abs=0.03)
 
 
+def test_a_faint_shoulder_far_from_any_old_call_is_reported():
+    def tilted(prior, first):
+        def forward(p):
+            return [p["a"] ** 2 + 0.3 * p["a"], p["a"] ** 2 + p["b"], p["b"]]
+
+        return sr.InverseProblem(forward, [first, 4, 0], {"a": prior, "b": "normal(0, 1)"}, 0.2)
+
+    result = sample(tilted("uniform(-1.94, 2.18)", 4), reuse=sample(tilted("normal(0, 2)", 4.6), seed=2))
+    assert [round(optimum.parameters["a"]) for optimum in result.optima] == [2, -2]
+    assert "too little to be drawn reliably" in result.verdict.warnings[0]
+
+
 def test_a_mode_that_the_old_prior_ruled_out_is_found():
     result = sample(squared("normal(0, 2)"), reuse=sample(squared("lognormal(0, 1)")))
     assert result.verdict.status == "verified"

@@ -9,6 +9,7 @@ from steinray._errors import InputError, field_error, listing
 from steinray._method.evaluation.density import SEEDS, ShardedDensity
 from steinray._method.evaluation.recheck import difference
 from steinray._method.numerics.linalg import TINY
+from steinray._method.start.coverage import MATTERS
 from steinray._method.start.thrifty import search as thrifty
 from steinray._method.start.thrifty.noise import with_best_noise
 from steinray._method.start.thrifty.search import ThriftySearch
@@ -79,10 +80,18 @@ def _search_still_holds(target: Target, rng: np.random.Generator, earlier: Model
     return bool(covered and not risen.any() and earlier.nearest_optima.any())
 
 
-def _nearest_to_optima(earlier: ModelCalls, usable: Array) -> Array:
-    """Of the `usable` calls. A new bound can cut off a mode's peak, and still leave mass on its shoulder."""
+_WORTH_REFINING = 2 * MATTERS  # a height of U. Refining may bring an old optimum much nearer to the best
+
+
+def _starts_at_optima(earlier: ModelCalls, points: Points, usable: Array) -> Points:
+    """For each optimum that mattered then or may now, the nearest of the `usable` calls.
+
+    A new bound can cut off a mode's peak, and still leave mass on its shoulder.
+    """
+    heights = np.fmin(earlier.heights, points.energy - points.energy.min())
     z = earlier.inputs / np.maximum(earlier.inputs.std(0), TINY)
-    return np.unique([usable[((z[usable] - optimum) ** 2).sum(1).argmin()] for optimum in z[earlier.nearest_optima]])
+    optima = z[earlier.nearest_optima & (heights < _WORTH_REFINING)]
+    return points.take(np.unique([usable[((z[usable] - optimum) ** 2).sum(1).argmin()] for optimum in optima]))
 
 
 def _begin(fresh: ThriftySearch, earlier: ModelCalls, seed: int, target: Target) -> tuple[ThriftySearch, Points]:
@@ -93,5 +102,5 @@ def _begin(fresh: ThriftySearch, earlier: ModelCalls, seed: int, target: Target)
     ranked = usable[np.argsort(points.energy[usable], kind="stable")]
     rechecked = points.take(np.unique(ranked[(np.array(_RECHECKED) * len(ranked)).astype(int)]))
     holds = _search_still_holds(target, np.random.default_rng(seed), earlier, points)
-    optima = points.take(_nearest_to_optima(earlier, usable)) if holds else None
+    optima = _starts_at_optima(earlier, points, usable) if holds else None
     return thrifty.knowing(target, fresh, points.take(usable), optima), rechecked

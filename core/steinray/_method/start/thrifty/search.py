@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from steinray._method.evaluation.density import SEEDS, ShardedDensity
-from steinray._method.start.coverage import MATTERS, RUGGED_STARTS, Coverage, rival_ceiling
+from steinray._method.start.coverage import RUGGED_STARTS, Coverage, rival_ceiling
 from steinray._method.start.optima import Optima
 from steinray._method.start.thrifty.candidates import corners, design_size, latin_hypercube, promising
 from steinray._method.start.thrifty.gauss_newton import GaussNewtonStart
@@ -84,8 +84,7 @@ def knowing(target: Target, search: ThriftySearch, earlier: Points, optima: Poin
     if optima is None:
         best, corner, used = np.array([earlier.energy.argmin()]), np.r_[False, search.corner], np.r_[False, search.used]
         return replace(search, candidates=earlier.take(best), corner=corner, used=used)
-    rows = np.flatnonzero(optima.energy < optima.energy.min() + 2 * MATTERS)
-    starts = tuple(_start_at(target, optima.take(row), (), corner=False) for row in rows[:, None])
+    starts = tuple(_start_at(target, optima.take(row), (), corner=False) for row in np.arange(len(optima))[:, None])
     flags = search.used[:0]
     return replace(search, design=search.design[:0], corner=flags, used=flags, starts=starts, wanted=0)
 
