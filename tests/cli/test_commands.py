@@ -181,6 +181,7 @@ def test_ctrl_c_during_the_imports_is_quiet(folder):
     assert interrupted(["jobs"], lambda: until((folder / "importing").exists)) == ""
 
 
+@pytest.mark.slow
 def test_run_keeps_a_default_store_until_it_ends_well(command, folder, monkeypatch):
     monkeypatch.setenv("STEINRAY_DATA_DIR", str(folder / "home"))
     run = ["run", "my models/model.py", "--workers", "1", "--json"]

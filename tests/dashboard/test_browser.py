@@ -84,6 +84,7 @@ def test_the_double_banana_from_start_to_download(page, service):
     expect(page.get_by_role("row").filter(has_text=job.id)).to_contain_text("verified")
 
 
+@pytest.mark.slow
 def test_a_running_job_moves_and_survives_a_reload_a_lost_connection_and_a_cancel(page, service, tmp_path, console):
     gate = Gate(tmp_path, dimension=3)
     job = service.client.submit(gate.model, workers=1, init="prior", tolerance=0, max_iterations=12, seed=0)
@@ -171,6 +172,7 @@ def test_markup_stays_text(page, service):
     assert injected.count() == 0
 
 
+@pytest.mark.slow
 def test_many_parameters_are_shown_a_few_at_a_time(page, service):
     source = (
         "import numpy as np, steinray as sr\nfrom scipy import stats\n"

@@ -65,7 +65,7 @@ def test_the_pymc_model(tmp_path):
     assert "theta[7]" in table
 
 
-@pytest.mark.parametrize("page", ["models", "simulators", "programs"])
+@pytest.mark.parametrize("page", [pytest.param("models", marks=pytest.mark.slow), "simulators", "programs"])
 def test_the_manuals_examples_run(page, beam, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text = (ROOT / "docs" / f"{page}.md").read_text().replace("http://127.0.0.1:4242", beam)

@@ -55,6 +55,7 @@ def test_a_result_file_opens_whole(sample):
     assert_holds(now, {name: then[name] for name in now})
 
 
+@pytest.mark.slow
 def test_a_store_opens_whole_and_its_jobs_carry_on(sample, tmp_path):
     shutil.copytree(sample / "data", tmp_path / "data")
     then = json.loads((sample / "jobs.json").read_text())

@@ -32,7 +32,10 @@ ROTATING = SurrogateHmc(MASS_MATRIX, FIELDS["rotating"])
 STRETCHING = ScaleShift(np.array([[0.8, 0.3], [0.1, 0]]), np.array([[0, 0.5], [0.4, 0.7]]), np.array([0.3, 0.7]))
 
 
-@pytest.mark.parametrize("kind", MOVES, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param(kind, id=kind.__name__, marks=[pytest.mark.slow] * (kind is DelayedAcceptance)) for kind in MOVES],
+)
 def test_every_move_in_the_table_is_exact(kind):
     assert_invariant(kind)
 

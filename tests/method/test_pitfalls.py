@@ -207,7 +207,7 @@ def test_a_prior_a_thousand_times_wider_than_the_posterior():
 
 
 @needs_cases
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=SLOW), pytest.param(2, marks=SLOW)])
 def test_a_rare_second_mode_gives_the_sd_or_a_warning(seed):
     result = sample(cases.theophylline(), seed=seed)
     warned = any("The optimum at ka=" in warning and "ke" in warning for warning in result.verdict.warnings)
@@ -235,7 +235,12 @@ def test_names_survive_to_every_output(tmp_path):
 
 @pytest.mark.parametrize(
     ("d", "sd", "must_pass"),
-    [(2, 1, True), (2, 3, False), pytest.param(10, 1, True, marks=SLOW), pytest.param(10, 3, False, marks=SLOW)],
+    [
+        (2, 1, True),
+        pytest.param(2, 3, False, marks=SLOW),
+        pytest.param(10, 1, True, marks=SLOW),
+        pytest.param(10, 3, False, marks=SLOW),
+    ],
 )
 def test_a_mild_funnel_is_verified_and_neals_is_never_verified_wrongly(d, sd, must_pass):
     result = sample(cases.funnel(d, sd))

@@ -18,7 +18,9 @@ from steinray._method.outcome import result_of
 
 
 @needs_cases
-@pytest.mark.parametrize("case", ["kidiq", "eight_schools", "theophylline_two_modes"])
+@pytest.mark.parametrize(
+    "case", ["kidiq", pytest.param("eight_schools", marks=pytest.mark.slow), "theophylline_two_modes"]
+)
 def test_known_posteriors_are_verified_and_accurate(case):
     result = sample(cases.CASES[case]())
     assert result.verdict.status == "verified"

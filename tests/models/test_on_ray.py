@@ -39,6 +39,7 @@ class TestOnAPool:
         assert all(np.array_equal(here[key], there[key]) for key in here)
 
     @on_linux
+    @pytest.mark.slow
     def test_call_timeout_ends_a_programs_tree_and_removes_its_folder(self, pool, tmp_path):
         model = sr.InverseProblem(sr.Command(lingering(tmp_path / "report")), [1], ONE, 1)
         workers = pool._open(model, Settings.parse({"call_timeout": 2}))

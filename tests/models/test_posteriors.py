@@ -43,6 +43,7 @@ def test_under_a_wide_prior_the_posterior_is_that_of_quadrature(case):
 
 
 @needs_cases
+@pytest.mark.slow
 def test_lynx_and_hare_as_two_lognormal_outputs():
     d = cases.data("lynx_hare")
     pelts, per_year = np.vstack([d["y_init"], d["y"]]), 6

@@ -147,6 +147,7 @@ def test_gpus_are_reserved_and_by_default_a_job_spreads_over_new_nodes(nodes, he
     assert result.settings["workers"] == head.http.get("/v1/cluster").json()["gpus"] == 1
 
 
+@pytest.mark.slow
 def test_a_pool_joins_by_address(nodes, tmp_path):
     nodes.add()
     script = f"""
@@ -182,6 +183,7 @@ def test_a_frozen_head_fails_the_health_check_and_no_job_and_so_does_a_dead_one(
 
 
 @pytest.mark.parametrize("address", ["ray://127.0.0.1:10001", "closed"])
+@pytest.mark.slow
 def test_an_address_that_cannot_be_joined_is_an_error_and_not_a_wait(tmp_path, address):
     address = address.replace("closed", f"127.0.0.1:{free_port()}")
     command = [*STEINRAY, "serve", "--port", "0", "--data-dir", str(tmp_path), "--ray-address", address]

@@ -73,6 +73,7 @@ def test_a_disk_that_fills_fails_the_running_job_which_resumes_when_there_is_roo
     same_draws(job.resume().result(), queued.result())
 
 
+@pytest.mark.slow
 def test_on_a_full_disk_a_submission_is_refused_and_a_delete_still_works(cramped):
     service, disk = cramped
     jobs = [service.client.submit(BANANA).cancel() for _ in range(3)]

@@ -35,6 +35,7 @@ def test_curl_runs_a_job_and_streams_it(service, tmp_path, page):
     assert (events[-1]["type"], events[-1]["state"]) == ("end", "succeeded")
 
 
+@pytest.mark.slow
 def test_the_client_page(service, tmp_path):
     assert re.search(r"\bverified", run_example(service, tmp_path, "docs/client.md", "python", "Client"))
 

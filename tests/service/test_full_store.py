@@ -89,6 +89,7 @@ CASES = whatever_room_the_log_has, while_something_takes_all_that_is_freed, of_a
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_a_cancel_and_a_delete_work_on_a_full_disk(case, tmp_path):
     prefix = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs -o size=16m tmpfs "$0" && exec "$@"', str(tmp_path)]
     if not shutil.which("unshare") or subprocess.run([*prefix, "true"], capture_output=True).returncode:

@@ -142,6 +142,7 @@ def test_a_live_job_shows_particles_but_has_no_result_and_cannot_be_deleted_or_r
     assert [event.state for event in behind.cancel().stream()] == ["queued", "cancelled"]
 
 
+@pytest.mark.slow
 def test_cancel_and_resume_in_every_stage_give_the_draws_of_an_unbroken_run(service, tmp_path):
     gate, settings = Gate(tmp_path), {"seed": 3, "workers": 1, "tolerance": 0, "max_iterations": 3}
     job = service.client.submit(gate.model, **settings)
@@ -164,6 +165,7 @@ def test_cancel_and_resume_in_every_stage_give_the_draws_of_an_unbroken_run(serv
     assert [event.state for event in events if event.type == "end"] == ["cancelled"] * 3 + ["succeeded"]
 
 
+@pytest.mark.slow
 def test_a_storm_of_cancels_and_resumes_loses_nothing(service, held):
     gate, job = held
 
@@ -193,6 +195,7 @@ def test_deleting_right_after_a_cancel_leaves_nothing_behind(service, held):
     assert (caught.value.status, caught.value.problem["code"]) == (404, "job_not_found")
 
 
+@pytest.mark.slow
 def test_what_is_read_while_the_job_writes_is_a_consistent_snapshot(service):
     job = service.client.submit(BANANA, seed=0, workers=1, particles=64, verify=False, tolerance=0, max_iterations=60)
     seen = {}
@@ -248,6 +251,7 @@ def test_jobs_with_no_seed_get_their_own(service):
     assert first != second
 
 
+@pytest.mark.slow
 def test_a_budget_of_calls_gives_the_draws_so_far_and_the_metrics_count_them(service):
     names = "steinray_model_calls_total", "steinray_rounds_total", 'steinray_verdicts_total{status="unverified"}'
     before = np.array([service.metric(name) for name in names])
@@ -262,6 +266,7 @@ def test_a_budget_of_calls_gives_the_draws_so_far_and_the_metrics_count_them(ser
     assert service.metric('steinray_jobs{state="succeeded"}') == states.count("succeeded")
 
 
+@pytest.mark.slow
 def test_a_budget_of_time_ends_a_call_that_never_returns(service, tmp_path):
     job = service.client.submit(Gate(tmp_path).model, workers=1, max_seconds=0.5)
     result = job.result(timeout=200)

@@ -76,6 +76,7 @@ def test_a_traceback_shows_the_lines_of_a_notebook_cell_which_no_worker_can_read
     assert '"<cell 7>", line 3, in inner\n    return {}[' in caught.value.traceback
 
 
+@pytest.mark.slow
 def test_a_jax_model_keeps_its_float64_data(service):
     jax = pytest.importorskip("jax")
     jax.config.update("jax_enable_x64", True)
@@ -163,6 +164,7 @@ def test_a_fault_in_the_model_fails_its_job_with_the_users_own_traceback(service
     assert service.http.get(f"/v1/jobs/{job.id}/result").json()["code"] == "job_failed"
 
 
+@pytest.mark.slow
 def test_the_service_takes_the_next_job_and_a_failed_one_resumes_once_its_cause_is_gone(service, tmp_path):
     licence = tmp_path / "licence"
 

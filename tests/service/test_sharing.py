@@ -29,6 +29,7 @@ def test_a_narrow_job_leaves_the_other_idle_process_ready(shared):
     assert len(survivors(ready)) == 1
 
 
+@pytest.mark.slow
 def test_two_jobs_share_the_cpus_and_a_third_waits_its_turn(shared, tmp_path):
     gates = [Gate(tmp_path / name) for name in "ab"]
     jobs = [shared.client.submit(gate.model, **QUICK) for gate in gates]
@@ -47,6 +48,7 @@ def test_two_jobs_share_the_cpus_and_a_third_waits_its_turn(shared, tmp_path):
     until(lambda: not survivors(actors))
 
 
+@pytest.mark.slow
 def test_a_job_that_waits_for_cpus_says_so_and_is_not_overtaken(shared, tmp_path):
     first = shared.client.submit(Gate(tmp_path).model)
     wide, narrow = (shared.client.submit(BANANA, cpus_per_worker=cpus, **QUICK) for cpus in (2, 1))

@@ -156,6 +156,7 @@ def model(noise):
 """
 
 
+@pytest.mark.slow
 def test_a_job_reuses_another_and_its_draws_do_not_depend_on_the_workers(service, earlier):
     job = service.client.submit(python_model(SOURCE, noise=0.1), seed=0, workers=2)
     first = job.result()

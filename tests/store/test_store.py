@@ -71,6 +71,7 @@ def assert_is_unbroken(result, unbroken, decay, repeats=0):
     assert (len(set(decay.calls)), len(decay.calls)) == (result.stats.model_calls, result.stats.model_calls + repeats)
 
 
+@pytest.mark.slow
 def test_interrupts_anywhere_repeat_no_call_and_change_no_draw(decay, store, unbroken):
     total = unbroken.stats.model_calls
     for calls in (1, 7, *sorted(np.random.default_rng(0).integers(8, total - 1, 12)), total - 1):

@@ -52,6 +52,7 @@ def test_a_segfault_at_one_point_rejects_that_point(pool):
     assert_rejected_once_and_reported(result, "crashed its process")
 
 
+@pytest.mark.slow
 def test_a_call_that_never_returns_is_ended_with_the_programs_that_it_started(pool, tmp_path):
     def hang():
         program = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(300)"])
@@ -90,7 +91,7 @@ def disarms_and_hangs():
     [
         (forks_and_crashes, None, "crashed its process"),
         pytest.param(waits_for_a_shell, 0.5, "timed out", marks=pytest.mark.slow),
-        (lambda: signal.raise_signal(signal.SIGSTOP), 0.5, "timed out"),
+        pytest.param(lambda: signal.raise_signal(signal.SIGSTOP), 0.5, "timed out", marks=pytest.mark.slow),
         pytest.param(disarms_and_hangs, 0.5, "timed out", marks=pytest.mark.slow),
     ],
 )
@@ -101,6 +102,7 @@ def test_an_actors_end_is_noticed_whatever_the_model_did_first(pool, misfortune,
 
 
 @pytest.mark.parametrize(("timeout", "points", "idle"), [(1, 1, 2.5), (1e7, 2000, 0)], ids=["short", "the longest"])
+@pytest.mark.slow
 def test_a_call_that_returns_in_time_keeps_its_actor(pool, timeout, points, idle):
     def actors():
         return set(evaluated(workers, np.zeros((points, 1))).points.energy)
@@ -113,6 +115,7 @@ def test_a_call_that_returns_in_time_keeps_its_actor(pool, timeout, points, idle
         assert np.isfinite(first)
 
 
+@pytest.mark.slow
 def test_a_model_may_use_a_pool_of_forked_processes(pool):
     def logp(x):
         with multiprocessing.get_context("fork").Pool(2) as helpers:
@@ -137,6 +140,7 @@ with RayPool(workers=1) as pool:
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM], ids=["killed", "asked to end"])
+@pytest.mark.slow
 def test_an_actor_ended_from_outside_costs_no_point(pool, tmp_path, how):
     def once():
         try:
@@ -160,11 +164,13 @@ def test_a_model_that_always_crashes_fails_and_does_not_loop(pool):
     assert len(caught.value.parameters["x"]) == 2
 
 
+@pytest.mark.slow
 def test_a_model_that_crashes_while_it_loads_fails(pool):
     with pytest.raises(sr.ModelError, match="crashed its process while it was loading"):
         sr.sample(segfault, pool=pool, progress=False)
 
 
+@pytest.mark.slow
 def test_with_a_store_a_point_that_crashed_is_not_tried_again(pool, tmp_path):
     def logp(x):
         with (tmp_path / "log").open("ab") as log:
