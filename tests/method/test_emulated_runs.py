@@ -209,3 +209,11 @@ def test_known_black_boxes_are_verified_and_accurate_on_an_emulator(name):
     result = sample(build())
     assert (result.verdict.status, result.emulation is not None) == ("verified", True)
     assert max(cases.errors(reference, result.draws)) <= 0.1
+
+
+@pytest.mark.parametrize("seed", [pytest.param(5, marks=pytest.mark.slow), 6, 7])
+def test_a_ridge_that_curves_far_from_its_laplace_approximation_is_not_cut_off(seed):
+    case = generated.simulator("ridge", seed)
+    result = sample(case.model, seed=seed)
+    assert (result.verdict.status, result.emulation.checked) == ("verified", True)
+    assert case.errors(result)[0] < 0.05

@@ -7,10 +7,12 @@ import numpy as np
 
 from steinray._method.emulation import design, regions
 from steinray._method.emulation.pool import pool_of
+from steinray._method.emulation.regions import Region
 from steinray._method.emulation.state import Emulation
 from steinray._method.emulator import fit
-from steinray._method.emulator.density import EmulatedDensity, emulated_coordinates
+from steinray._method.emulator.density import EmulatedDensity, Emulator, emulated_coordinates
 from steinray._method.evaluation.density import SEEDS, ShardedDensity
+from steinray._method.numerics.linalg import covariance
 from steinray._models.base import Order, Points, Target
 
 _SHOWN = 128  # draws, for a result whose budget ends here
@@ -31,7 +33,22 @@ class Learning:
         return density.apply([partial(_learn, emulation, self.aim, int(rng.integers(SEEDS)))])[0]
 
 
-def _learn(emulation: Emulation, aim: float, seed: int, target: Target) -> Emulation:
+_MOST_RESCALINGS = 3  # in one step. They cost no call
+_OUTGROWN = 1.5  # a sd, in a patch's own units. Sampling error alone stays under it
+
+
+def _has_outgrown_its_scales(emulator: Emulator, explored: tuple[Region, ...]) -> bool:
+    """A patch takes its units from earlier draws, at first from Laplace's, which are far too thin for a curved ridge.
+
+    Its barrier then cuts the ridge off so steeply that neither the pool nor the check can see past it.
+    """
+    whitened = (patch.scales.whiten(each.draws) for patch, each in zip(emulator.patches, explored, strict=True))
+    return any(np.linalg.eigvalsh(covariance(z))[-1] > _OUTGROWN**2 for z in whitened)
+
+
+def _learn(
+    emulation: Emulation, aim: float, seed: int, target: Target, rescalings: int = _MOST_RESCALINGS
+) -> Emulation:
     rng, draws = np.random.default_rng(seed), [region.draws for region in emulation.regions]
     emulator = fit.fit(target, rng, emulation.calls, draws, fit.THOROUGH, emulation.emulator)
     density = EmulatedDensity(emulator, target)
@@ -47,6 +64,9 @@ def _learn(emulation: Emulation, aim: float, seed: int, target: Target) -> Emula
     emulation = replace(emulation, values=target.to_user(emulation.draw(rng, _SHOWN)))
     # A failed check shows the expectation to have been too hopeful, so each one lowers the aim.
     if pool.expected_bound <= aim * _DOUBT ** len(emulation.checks):
+        if rescalings and _has_outgrown_its_scales(emulator, kept):
+            again = replace(emulation, progress=progress[:-1])
+            return _learn(again, aim, int(rng.integers(SEEDS)), target, rescalings - 1)
         return emulation
     # The search's calls lie in clusters, so however many of them are nodes, better ones can take their place.
     nodes = min(max(len(patch.nodes) for patch in emulator.patches), progress[-1][0] - progress[0][0])
