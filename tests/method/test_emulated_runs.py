@@ -215,5 +215,6 @@ def test_known_black_boxes_are_verified_and_accurate_on_an_emulator(name):
 def test_a_ridge_that_curves_far_from_its_laplace_approximation_is_not_cut_off(seed):
     case = generated.simulator("ridge", seed)
     result = sample(case.model, seed=seed)
-    assert (result.verdict.status, result.emulation.checked) == ("verified", True)
+    assert result.verdict.status == "verified"
+    assert result.emulation.checked > 0
     assert case.errors(result)[0] < 0.05
