@@ -22,6 +22,7 @@ MIN_PARTICLES = 4
 SERVICE_ONLY = ("workers", "cpus_per_worker", "gpus_per_worker")
 RAISABLE = ("max_rounds", "max_model_calls", "max_seconds", "min_ess")  # raising one carries a finished run on
 MAY_CHANGE = (*RAISABLE, "max_rhat", "call_timeout", "reuse", *SERVICE_ONLY)  # from one part of a run to the next
+_OF_TRANSPORT = ("method", "kernel", "scheme", "solver", "bandwidth", "max_iterations", "tolerance", "init", "verify")
 
 
 def _number(value: Any) -> Any:
@@ -139,6 +140,11 @@ class Settings(BaseModel):
             return cls.model_validate(dict(given))
         except ValidationError as error:
             raise input_error(error, cls) from None
+
+    @property
+    def asks_for_transport(self) -> bool:
+        """Some setting says how to transport the particles, or makes them the result."""
+        return any(getattr(self, name) != Settings.model_fields[name].default for name in _OF_TRANSPORT)
 
     def seeded(self) -> Self:
         return self if self.seed is not None else self.model_copy(update={"seed": secrets.randbits(53)})

@@ -117,7 +117,7 @@ def test_an_unverified_result_exits_with_3_and_an_unchecked_one_with_0(service, 
 def test_jobs_cancel_resume_and_result(service, command, folder, monkeypatch):
     monkeypatch.setenv("STEINRAY_URL", service.url)
     gate = Gate(folder)
-    job = service.client.submit(gate.model, workers=1)
+    job = service.client.submit(gate.model, workers=1, tolerance=0.01)
     gate.hold_in(job, "transport")
     assert command("jobs")[1].splitlines()[1].split()[:3] == [job.id, "running", "transport"]
     assert json.loads(command("jobs", "--json")[1])["jobs"][0]["id"] == job.id

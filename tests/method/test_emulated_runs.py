@@ -211,6 +211,14 @@ def test_known_black_boxes_are_verified_and_accurate_on_an_emulator(name):
     assert max(cases.errors(reference, result.draws)) <= 0.1
 
 
+@needs_cases
+@pytest.mark.slow
+def test_a_hierarchical_density_with_no_derivatives_needs_none_by_differences():
+    result = sample(cases.BLACK_BOXES["eight_schools"][0](), max_model_calls=30_000)
+    assert result.verdict.status == "verified"
+    assert max(cases.errors("eight_schools", result.draws)) <= 0.1
+
+
 @pytest.mark.parametrize("seed", [pytest.param(5, marks=pytest.mark.slow), 6, 7])
 def test_a_ridge_that_curves_far_from_its_laplace_approximation_is_not_cut_off(seed):
     case = generated.simulator("ridge", seed)

@@ -110,3 +110,16 @@ def test_a_flow_along_a_funnel_stretches_the_effects_with_their_scale():
     flows = ScaleShift.for_slowest(states, np.r_[0.1, np.ones(10)])
     np.testing.assert_allclose(flows.stretch[0, 1:] / flows.shift[0, 0], 1, atol=0.15)
     assert ScaleShift.for_slowest(states, np.ones(11)) is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_density_that_climbs_exponentially_does_not_spoil_a_quick_fit(seed):
+    """As a hierarchical model's does, where its scale is large."""
+
+    def logp(x):
+        return -(x @ x + ((0.3 * np.exp(x[0]) * x[1:] - 0.5) ** 2).sum()) / 2
+
+    density, rng = evaluator_on(sr.LogDensity(logp, 6)), np.random.default_rng(seed)
+    emulated = emulator_of(density, 1.4 * rng.normal(size=(400, 6)), emulators.QUICK)
+    new = density.points(0.8 * rng.normal(size=(500, 6)), Order.VALUE)
+    assert abs(emulated.energy(new.x) - new.energy).mean() < 0.2

@@ -15,6 +15,7 @@ from steinray._method import checkpoint
 from steinray._method.mcmc import adaptation
 from steinray._method.mcmc.moves.scale_shift import ScaleShift
 from steinray._method.outcome import result_of
+from steinray._settings import Settings
 
 
 @needs_cases
@@ -224,3 +225,30 @@ def test_the_evidence_of_two_modes_is_firm_though_few_independence_proposals_are
     found = sample(cases.theophylline_two_modes()).log_evidence
     assert found.error < 0.04
     assert found.value == pytest.approx(-21.84, abs=0.1)
+
+
+def test_transport_is_left_out_after_a_good_start_unless_a_setting_asks_for_it():
+    model = gaussian(np.array([1.0, -2]), np.array([[1, 0.9], [0.9, 1]]))
+    result = sample(model)
+    assert (result.stats.iterations, result.verdict.status) == (0, "verified")
+    assert_accurate(result.draws["x"], [1, -2], 1)
+    for setting in ({"verify": False}, {"tolerance": 0.01}, {"method": "svgd"}, {"init": result}):
+        assert sample(model, **setting).stats.iterations > 0
+
+
+def test_a_start_that_is_far_from_normal_is_transported():
+    assert sample(sr.examples.double_banana(), max_rounds=30).stats.iterations > 0
+
+
+@pytest.mark.parametrize(("sd", "doubled"), [(0.2, False), (1, True)])
+def test_a_window_is_doubled_once_if_that_can_mend_a_sd_on_the_users_scale(sd, doubled):
+    def lognormal(p):
+        return -((np.log(p["x"]) / sd) ** 2) / 2 - np.log(p["x"])
+
+    run = run_of(sr.LogDensity(lognormal, {"x": sr.Positive()}, vectorized=True), seed=0)
+    while not (run.state.chains and run.state.chains.best and not run.state.chains.best.faults(Settings())):
+        run.step()
+    first = len(run.state.chains.best.window)
+    while not run.finished:
+        run.step()
+    assert (run.state.stop_reason, len(run.state.chains.best.window)) == ("verified", first * (1 + doubled))

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import steinray as sr
-from method.stepping import run_of, sample
+from method.stepping import evaluator_on, run_of, sample
 from steinray._method.start.coverage import Coverage
-from steinray._method.start.thrifty import candidates, search
+from steinray._method.start.thrifty import candidates, quadratic, search
+from steinray._models.base import Order
 
 
 def optima_of(model, seed):
@@ -77,3 +78,31 @@ def test_a_search_that_is_still_finding_optima_at_its_end_is_unverified(monkeypa
 def test_the_ripples_of_a_solvers_noise_are_not_taken_for_optima(height, seed):
     (hessian,) = optima_of(sr.LogDensity(lambda x: -x @ x / 2 + height * np.sin(1e4 * x[0]), 2), seed).hessians
     np.testing.assert_allclose(np.diag(hessian) ** -0.5, 1, atol=0.3)
+
+
+def regression(seed):
+    rng = np.random.default_rng(seed)
+    design = rng.normal(size=(100, 2))
+    data = design @ [3, -2] + 0.05 * rng.normal(size=100)
+
+    def logp(p):
+        return -100 * np.log(p["sigma"]) - ((data - design @ p["beta"]) ** 2).sum() / p["sigma"] ** 2 / 2
+
+    return sr.LogDensity(logp, {"beta": sr.Real(2), "sigma": sr.Positive()})
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_unknown_noise_makes_no_hill_on_the_way_to_a_regressions_optimum(seed):
+    density = evaluator_on(regression(seed))
+    start, end = np.array([[0, 0, np.log(3.6)]]), np.array([[3, -2, np.log(0.05)]])
+    way = density.apply([lambda target: quadratic._on_the_way(target, start, end)])[0]
+    assert (np.diff(density.points(np.r_[start, way], Order.VALUE).energy) < 0).all()
+    assert np.diff(density.points(np.r_[start, (start + end) / 2], Order.VALUE).energy) > 0
+
+
+@pytest.mark.parametrize("decades", [-6, 6])
+def test_the_way_to_an_optimum_is_tried_at_the_pace_of_each_parameter(decades):
+    start, end = np.zeros((1, 3)), np.array([[1, 1, decades * np.log(10)]])
+    way = quadratic._on_the_way(regression(0)._target(), start, end)
+    for shares in (way / end).T:
+        assert np.diff(np.r_[0, np.sort(shares), 1]).max() < 0.4

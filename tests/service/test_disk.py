@@ -42,7 +42,7 @@ def filled(disk):
 def test_a_job_too_large_for_the_disk_fails_and_the_one_beside_it_does_not(cramped, tmp_path):
     service, _ = cramped
     beside, large = Gate(tmp_path / "beside"), Gate(tmp_path / "large", dimension=100)
-    job = service.client.submit(beside.model)
+    job = service.client.submit(beside.model, tolerance=0.01)
     beside.hold_in(job, "transport")
     large.open()
     with pytest.raises(ServiceError, match="disk is full") as caught:

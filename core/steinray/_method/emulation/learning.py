@@ -63,7 +63,8 @@ def _learn(
     emulation = replace(emulation, regions=kept, emulator=emulator, progress=progress, design=None)
     emulation = replace(emulation, values=target.to_user(emulation.draw(rng, _SHOWN)))
     # A failed check shows the expectation to have been too hopeful, so each one lowers the aim.
-    if pool.expected_bound <= aim * _DOUBT ** len(emulation.checks):
+    excess = pool.expected_bound / (aim * _DOUBT ** len(emulation.checks))
+    if excess <= 1:
         if rescalings and _has_outgrown_its_scales(emulator, kept):
             again = replace(emulation, progress=progress[:-1])
             return _learn(again, aim, int(rng.integers(SEEDS)), target, rescalings - 1)
@@ -73,12 +74,20 @@ def _learn(
     if _has_stopped_improving(progress, nodes):
         return replace(emulation, given_up=True)
     least = fit.fewest_nodes(len(emulated_coordinates(target.description)))
-    count = max(least, round(_GROWTH * sum(len(patch.nodes) for patch in emulator.patches)))
+    count = max(least, round(_growth(excess) * sum(len(patch.nodes) for patch in emulator.patches)))
     return replace(emulation, design=design.next_design(emulator, pool, count))
 
 
 _DOUBT = 0.8
-_GROWTH = 0.4  # of the nodes, in one round. It overshoots what is needed by a fifth, and doubles them in two rounds
+_MOST_GROWTH = 0.4  # of the nodes, in one round. It doubles them in two rounds
+_MARGIN = 1.2  # under the aim, since a near miss costs another round
+
+
+def _growth(excess: float) -> float:
+    """For a bound that is `excess` times the aim. A smooth model's falls as the square of the nodes, or faster."""
+    return min(_MOST_GROWTH, (_MARGIN * excess) ** 0.5 - 1)
+
+
 _PATIENCE = 4  # rounds, over which the nodes about quadruple
 _REAL_GAIN = 0.6  # of the bound over that many. Slower than that, exact draws cost fewer calls than a pass would
 

@@ -32,11 +32,12 @@ from steinray._types import Array
 @dataclass(frozen=True)
 class Effort:
     most_nodes: int  # in a patch. A fit takes the cube of this in time
+    most_energy_nodes: int  # the same, where U itself is interpolated, which is less smooth than a simulator's outputs
     evaluations: int  # of the likelihood of the kernel's shape. With none, a few fixed shapes are tried
 
 
-THOROUGH = Effort(1500, 30)  # where calls are so dear that seconds of arithmetic are nothing
-QUICK = Effort(512, 0)
+THOROUGH = Effort(1500, 1500, 30)  # where calls are so dear that seconds of arithmetic are nothing
+QUICK = Effort(512, 1024, 0)
 
 
 def has_failed(calls: Points) -> Array:
@@ -186,6 +187,9 @@ _LENGTH = 3  # in typical distances from the mean. A model changes slowly on the
 # Whether the kernel is Gaussian, and the nugget. A Gaussian kernel predicts a smooth model far beyond its nodes, and a
 # Matérn kernel bears kinks. The larger nuggets smooth over an adaptive solver's noise.
 _FIXED_SHAPES = ((True, 1e-11), (True, 1e-8), (False, 1e-10), (False, 1e-6))
+# U can climb exponentially away from the posterior. A fit that must pass through such nodes swings far below them, and
+# the likelihood is too flat at a tiny discount to lead away from it. So for U the discount starts out large.
+_ENERGY_DISCOUNT = 1e-3
 
 
 def _best(patches: Sequence[Patch]) -> Patch:
@@ -206,9 +210,13 @@ def _fit_patch(
     k = len(scales[0].inputs)
     if effort.evaluations and description.bounded is not None and description.bounded[scales[0].inputs].any():
         scales.append(_scales(description, draws, warp=True))
-    rows, failed = _choose_nodes(rng, calls, own, scales[0], effort.most_nodes), calls.x[has_failed(calls)]
+    most = effort.most_nodes if description.outputs else effort.most_energy_nodes
+    rows, failed = _choose_nodes(rng, calls, own, scales[0], most), calls.x[has_failed(calls)]
     problems = [_Problem(target, calls.take(rows), failed, each) for each in scales]
-    shapes = [Shape.isotropic(k, _LENGTH, nugget, gaussian=gaussian) for gaussian, nugget in _FIXED_SHAPES]
+    shapes = [
+        Shape.isotropic(k, _LENGTH, nugget, nugget if description.outputs else _ENERGY_DISCOUNT, gaussian=gaussian)
+        for gaussian, nugget in _FIXED_SHAPES
+    ]
     if not effort.evaluations:
         return _best([problems[0].patch(shape) for shape in shapes])
     fresh = replace(shapes[1], weights=np.full(k + 1, shapes[1].weights[-1] - 1))

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from steinray._diagnostics.convergence import by_parameter, relative_sd_error
 from steinray._diagnostics.criteria import Diagnosis
 from steinray._method.evaluation.density import Density
 from steinray._method.mcmc import tail_probe
@@ -23,8 +24,23 @@ def check_window(density: Density, settings: Settings, chains: Chains, *, probe_
     chains = chains.scheduled(tails_probed=True, check_at=check_after(len(chains.window)))
     if not passed:
         chains = _without_burn_in(chains)
+    elif not chains.schedule.has_passed and _is_worth_doubling(diagnosis, settings):
+        return chains.scheduled(
+            has_passed=True, burn_in=0, check_at=2 * len(chains.window), limit=2 * len(chains.window)
+        )
     failures = chains.schedule.checks_with_failures + (passed and diagnosis.too_many_failures)
     return chains.scheduled(finding=_finding(settings, chains, diagnosis), checks_with_failures=failures)
+
+
+# The relative standard error of a sd on the user's scale, in units of 1/√min_ess. At the default they are 5% and 20%:
+# half of what counts as accurate, and more than twice the draws could mend.
+_WORTH_DOUBLING = (1.6, 6.4)
+
+
+def _is_worth_doubling(diagnosis: Diagnosis, settings: Settings) -> bool:
+    """One chain's stay in a long tail can throw a sd on the user's scale, where the criteria do not look."""
+    errors = by_parameter(relative_sd_error, np.array(diagnosis.window.values)) * settings.min_ess**0.5
+    return bool(((errors > _WORTH_DOUBLING[0]) & (errors < _WORTH_DOUBLING[1])).any())
 
 
 def _probed(density: Density, chains: Chains, diagnosis: Diagnosis) -> tuple[Chains, Diagnosis]:

@@ -62,7 +62,7 @@ class Schedule:
     check_at: int = FIRST_CHECK
     burn_in: int = 0  # its first draws, which are dropped if it fails a check
     tails_probed: bool = False
-    has_passed: bool = False  # under looser criteria. So its moves work, and it only needs more draws
+    has_passed: bool = False  # once already. So its moves work, and it only needs more draws
     finding: Mixing | Check | None = None  # of the last transition, until it has been acted on
     surrogate_esjd: float = 0.0  # of the last window in each of the cheap phases
     delayed_esjd: float = 0.0

@@ -28,10 +28,10 @@ class Shape:
     gaussian: bool  # otherwise the kernel is Matérn 5/2
 
     @classmethod
-    def isotropic(cls, k: int, length: float, nugget: float, *, gaussian: bool) -> "Shape":
+    def isotropic(cls, k: int, length: float, nugget: float, discount: float, *, gaussian: bool) -> "Shape":
         """`length` is in typical distances from the mean."""
         weight = -np.log(length**2 * k)
-        return cls(np.r_[np.full(k, weight - _UNUSED), weight], np.log(nugget), np.log(nugget), gaussian)
+        return cls(np.r_[np.full(k, weight - _UNUSED), weight], np.log(nugget), np.log(discount), gaussian)
 
     def features(self, axes: Array) -> Array:
         """L with LLᵀ = M, for whitened inputs z. Row j of `axes` (k, k) takes z to input j, in its own sds."""

@@ -19,6 +19,10 @@ from steinray._method.transport.stage import Transport
 from steinray._settings import Settings
 from steinray._types import Array
 
+# An overlap of the Laplace approximation with the posterior. From there up, the chains make as good a start without
+# transport, whose every iteration takes two rounds of Hessians.
+_GOOD_START = 0.7
+
 
 class ExactPath:
     """`given` are the user's own particles, and `memory` the job's, in bytes."""
@@ -62,7 +66,9 @@ class ExactPath:
             )
         particles.inspect(evaluator, points, curvature, derivatives=state.search is None)
         self._transport.curvature = curvature
-        return replace(state, search=None, optima=optima, ensemble=Ensemble.of(points))
+        good = not self._settings.asks_for_transport and optima.overlap(points.x, points.energy) >= _GOOD_START
+        ensemble = replace(Ensemble.of(points), needs_transport=not good)
+        return replace(state, search=None, optima=optima, ensemble=ensemble)
 
     def _advance_ensemble(self, rng: np.random.Generator, state: State, ensemble: Ensemble) -> State:
         evaluator, reason = self._evaluator, ensemble.stop_reason(self._settings)

@@ -1,9 +1,9 @@
 """The optima that the search found, with their Laplace approximations."""
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
-from steinray._method.numerics.linalg import ScaledEigen
+from steinray._method.numerics.linalg import ScaledEigen, dot
 from steinray._models.base import Description
 from steinray._records import record
 from steinray._types import Array
@@ -41,6 +41,17 @@ class Optima:
     def conditional_sd(self) -> Array | None:
         """Of each coordinate, at the heaviest optimum."""
         return np.diag(self.hessians[self.mass.argmax()]) ** -0.5 if len(self.x) else None
+
+    def overlap(self, x: Array, energy: Array) -> float:
+        """The share of its draws x, with their true U, that count as the posterior's: Kish's effective sample size."""
+        if not len(self.x):
+            return 0.0
+        terms = [
+            np.linalg.slogdet(hessian)[1] / 2 - dot(x - centre, (x - centre) @ hessian) / 2
+            for centre, hessian in zip(self.x, self.hessians, strict=True)
+        ]
+        weights = softmax(-energy - logsumexp(terms, axis=0, b=self.mass[:, None]))
+        return float(1 / (weights @ weights) / len(x))
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """From the mixture of the Laplace approximations. There may be none: a funnel has no usable optimum."""

@@ -32,6 +32,7 @@ class Ensemble:
     calm: int = 0  # iterations running that moved less than the tolerance
     stalled: bool = False  # the last iteration moved the means and sds by no more than their sampling error
     at_wall: bool = False
+    needs_transport: bool = True  # otherwise the particles began as good starts for the chains
 
     @classmethod
     def of(cls, points: Points) -> "Ensemble":
@@ -43,6 +44,8 @@ class Ensemble:
     def stop_reason(self, settings: Settings) -> str | None:
         if self.at_wall:
             return "wall"
+        if not self.needs_transport:
+            return "tolerance"
         # Chains that follow need good starts and good gradients, not the last digits of the moments.
         if self.calm >= 2 or (settings.verify and settings.tolerance and (self.calm or self.stalled)):
             return "tolerance"
