@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 import steinray as sr
-from method.stepping import evaluator_on, run_of, sample
+from method.stepping import run_of, sample
 from steinray._method.start.coverage import Coverage
-from steinray._method.start.thrifty import candidates, quadratic, search
-from steinray._models.base import Order
+from steinray._method.start.thrifty import candidates, search
 
 
 def optima_of(model, seed):
@@ -80,29 +79,18 @@ def test_the_ripples_of_a_solvers_noise_are_not_taken_for_optima(height, seed):
     np.testing.assert_allclose(np.diag(hessian) ** -0.5, 1, atol=0.3)
 
 
-def regression(seed):
-    rng = np.random.default_rng(seed)
-    design = rng.normal(size=(100, 2))
-    data = design @ [3, -2] + 0.05 * rng.normal(size=100)
-
-    def logp(p):
-        return -100 * np.log(p["sigma"]) - ((data - design @ p["beta"]) ** 2).sum() / p["sigma"] ** 2 / 2
-
-    return sr.LogDensity(logp, {"beta": sr.Real(2), "sigma": sr.Positive()})
+def squared_slope(p):
+    return -((p["a"] ** 2 - 4) ** 2 + (p["b"] - 1.5) ** 2 + 0.01) * 30 / p["s"] ** 2 - 60 * np.log(p["s"])
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_an_unknown_noise_makes_no_hill_on_the_way_to_a_regressions_optimum(seed):
-    density = evaluator_on(regression(seed))
-    start, end = np.array([[0, 0, np.log(3.6)]]), np.array([[3, -2, np.log(0.05)]])
-    way = density.apply([lambda target: quadratic._on_the_way(target, start, end)])[0]
-    assert (np.diff(density.points(np.r_[start, way], Order.VALUE).energy) < 0).all()
-    assert np.diff(density.points(np.r_[start, (start + end) / 2], Order.VALUE).energy) > 0
+def exchangeable_rates(p):
+    return -((np.log(p["a"] * p["b"] / 60) / 0.02) ** 2 + ((p["a"] + p["b"] - 23) / 0.1) ** 2 + (p["s"] - 1) ** 2) / 2
 
 
-@pytest.mark.parametrize("decades", [-6, 6])
-def test_the_way_to_an_optimum_is_tried_at_the_pace_of_each_parameter(decades):
-    start, end = np.zeros((1, 3)), np.array([[1, 1, decades * np.log(10)]])
-    way = quadratic._on_the_way(regression(0)._target(), start, end)
-    for shares in (way / end).T:
-        assert np.diff(np.r_[0, np.sort(shares), 1]).max() < 0.4
+@pytest.mark.parametrize(
+    ("logp", "kind", "expected"), [(squared_slope, sr.Real, [-2, 2]), (exchangeable_rates, sr.Positive, [3, 20])]
+)
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_densitys_mirror_image_is_found(logp, kind, expected, seed):
+    optima = optima_of(sr.LogDensity(logp, {"a": kind(), "b": kind(), "s": sr.Positive()}), seed)
+    np.testing.assert_allclose(np.sort(optima.values[optima.mass > 0.1, 0]), expected, rtol=0.05)

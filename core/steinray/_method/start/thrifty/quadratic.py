@@ -36,21 +36,6 @@ _HILL = np.array([0.15, 0.4, 0.65])  # shares of the way to a better optimum, at
 _NOISE = 0.05  # a rise in U that is no hill
 _RIPPLE = 1  # a rise at `_FAR` sds. A normal's is 4.5 and a Cauchy's 1.7, so with less the optimum is a solver's noise
 _OVER_RIPPLES = 10  # times their height: the second difference that is wanted from then on
-_SAME_SHARE = 0.1  # of the way. Two points that near each other would find the same hills
-
-
-def _on_the_way(target: Target, start: Array, end: Array) -> Array:
-    """Points at which to look for a hill, on the line that is straight on the user's scale.
-
-    There a noise's sd falls in step with the residuals. Its logarithm would fall too soon, and so make a hill in every
-    regression. Where some parameter crosses decades, the line is tried at its pace as well as at the others'.
-    """
-    first, last, *between = target.to_user(start + np.r_[0, 1, _HILL][:, None] * (end - start))
-    moves = first != last
-    shares = (np.array(between) - first)[:, moves] / (last - first)[moves]
-    slowest, fastest = shares.min(1, initial=1).clip(0), shares.max(1, initial=0).clip(max=1)
-    chosen = np.unique(np.r_[slowest, fastest[(abs(fastest[:, None] - slowest) > _SAME_SHARE).all(1)]])
-    return target.from_user(first + chosen[:, None] * (last - first))
 
 
 @record("quadratic_start")
@@ -294,7 +279,7 @@ class QuadraticStart:
             return self if len(self.asked) else self._measuring(target.description)
         offsets = {n: np.linalg.solve(each.axes.T, (self.point.x - each.point.x)[0]) for n, each in better.items()}
         nearest = min(offsets, key=lambda number: offsets[number] @ offsets[number])
-        asked = _on_the_way(target, self.point.x, better[nearest].point.x)
+        asked = self.point.x + _HILL[:, None] * (better[nearest].point.x - self.point.x)
         return replace(self, phase="hill", leader=nearest, hill_tested=self.steps, asked=asked)
 
     def _after_hill(self, description: Description, rises: Array) -> "QuadraticStart":

@@ -10,10 +10,11 @@ from functools import partial
 import numpy as np
 
 from steinray._method.evaluation.density import SEEDS, ShardedDensity
-from steinray._method.start.coverage import RUGGED_STARTS, Coverage, rival_ceiling
+from steinray._method.start.coverage import MATTERS, RUGGED_STARTS, Coverage, rival_ceiling
 from steinray._method.start.optima import Optima
 from steinray._method.start.thrifty.candidates import corners, design_size, latin_hypercube, promising
 from steinray._method.start.thrifty.gauss_newton import GaussNewtonStart
+from steinray._method.start.thrifty.images import images_of, unexplored
 from steinray._method.start.thrifty.noise import with_best_noise
 from steinray._method.start.thrifty.pruning import Start, pruned, reached_by
 from steinray._method.start.thrifty.quadratic import QuadraticStart
@@ -37,10 +38,12 @@ class ThriftySearch:
     wanted: int = FIRST_STARTS  # 0 if the search only refines optima that are known
     folded: bool = False  # the simulator has been seen to give like outputs on the two sides of a fold
     steps: int = 0
+    images: tuple[Array, ...] = ()  # of each optimum of a density that the last round reached
 
     @property
     def asked(self) -> Array:
-        return np.concatenate([self.design, *(start.asked for start in self.starts if start.status == "active")])
+        active = (start.asked for start in self.starts if start.status == "active")
+        return np.concatenate([self.design, *active, *self.images])
 
     @property
     def finished(self) -> bool:
@@ -116,7 +119,20 @@ def _advance(search: ThriftySearch, answers: Points, seed: int, target: Target) 
         starts[number] = start.ended("stalled") if len(start.trail) >= _MOST_ROUNDS else start
     folded = search.folded or (search.wanted > 0 and _shows_a_fold(target, starts, active, search.candidates))
     search = replace(search, starts=pruned(target, starts, search.ceiling), folded=folded, steps=search.steps + 1)
+    search = _following_images(target, search, fitted.take(np.arange(end, len(fitted))), active)
     return _replenished(target, np.random.default_rng(seed), search)
+
+
+def _following_images(target: Target, search: ThriftySearch, tried: Points, were_active: list[int]) -> ThriftySearch:
+    """Starts at those of the images just `tried` that are low enough to matter, and asks for any new optimum's."""
+    if target.description.observations or not search.wanted:  # a simulator's outputs show its folds
+        return search
+    starts, highest = search.starts, search.calls.energy.min() + MATTERS
+    optima = [starts[number].point for number in were_active if starts[number].status == "converged"]
+    images = [unexplored(images_of(target, each.x), starts) for each in optima if each.energy[0] < highest]
+    # A twin borrows no curvature, since its own is a mirror image too.
+    twins = [QuadraticStart.at(target, tried.take(row)) for row in np.argwhere(tried.energy < highest)]
+    return replace(search, starts=(*starts, *twins), images=tuple(images))
 
 
 def _shows_a_fold(target: Target, starts: list[Start], active: list[int], candidates: Points) -> bool:

@@ -1,0 +1,38 @@
+"""The mirror images of a density's optimum: the same point with one sign changed, or two parameters exchanged.
+
+Such symmetries are the commonest cause of a second mode, and a few starts can all miss its basin. Trying every image
+takes no more calls than one Hessian does.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from steinray._method.start.thrifty.pruning import Start
+from steinray._models.base import Target
+from steinray._types import Array
+
+
+def images_of(target: Target, optimum: Array) -> Array:
+    """They are taken on the user's scale. Those outside the parameters' bounds are left out."""
+    values = target.to_user(optimum)[0]
+    images = [values * np.where(flipped, -1, 1) for flipped in np.eye(len(values), dtype=bool)]
+    for i, j in itertools.combinations(range(len(values)), 2):
+        images.append(values.copy())
+        images[-1][[i, j]] = values[[j, i]]
+    x = target.from_user(np.array(images))
+    return x[np.isfinite(x).all(1)]
+
+
+# A squared distance. Within 7 sds U may be low on the optimum's own account, and the emulator's calls reach a mode there.
+_OWN_TAIL = 50
+
+
+def unexplored(x: Array, starts: Sequence[Start]) -> Array:
+    """Those of the points that are not in the mode of any start that has converged."""
+    for start in starts:
+        if start.status == "converged" and start.curvature is not None:
+            offsets = x - start.point.x
+            x = x[(offsets @ start.curvature * offsets).sum(1) > _OWN_TAIL]
+    return x
