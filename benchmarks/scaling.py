@@ -36,8 +36,11 @@ def _burn() -> None:
 
 
 def _timed(model: Any, actors: int) -> tuple[float, float, int]:
-    """A run's seconds once its actors are up; the calls that its busiest actor had to make; and its rounds."""
-    settings, calls = Settings(seed=0), 0
+    """A run's seconds once its actors are up; the calls that its busiest actor had to make; and its rounds.
+
+    It starts from the prior, and so takes the exact path. An emulated run makes too few calls to time their sharing.
+    """
+    settings, calls = Settings(seed=0, init="prior"), 0
     with RayPool(workers=actors) as pool:
         workers: Any = pool._open(model, settings)
         workers._pool.work(lambda: None, lambda: workers._pool.ready == actors, lambda: None)

@@ -59,12 +59,13 @@ class DelayedAcceptance(MetropolisHastings):
 # An accepted proposal is about independent, so the move's ESJD is about its acceptance. Under the lower bound it is not
 # worth its arithmetic. At the upper one it is worth having however fast the other moves seem, as it reaches the tails.
 _NEEDED_ACCEPTANCE = (0.35, 0.9)
+_NEEDED_GAIN = 1.25  # over the present moves. Changing to an emulator costs the draws that it is tuned on
 _TAIL_MARGIN = 5  # a call lies in the posterior if its U is within this, and 2√d, of the chains' median
 
 
 def is_usable(emulator: Emulator, esjd_to_beat: float = 0) -> bool:
     acceptance = math.exp(-emulator.error)  # roughly
-    return bool(acceptance > np.clip(esjd_to_beat, *_NEEDED_ACCEPTANCE))
+    return bool(acceptance > np.clip(_NEEDED_GAIN * esjd_to_beat, *_NEEDED_ACCEPTANCE))
 
 
 def _fit(training: Training, seed: int, target: Target) -> DelayedAcceptance | None:

@@ -25,7 +25,7 @@ def images_of(target: Target, optimum: Array) -> Array:
     return x[np.isfinite(x).all(1)]
 
 
-# A squared distance. Within 7 sds U may be low on the optimum's own account, and the emulator's calls reach a mode there.
+# A squared distance. Within 7 sds, U may be low on the optimum's own account, and the emulator's design goes there.
 _OWN_TAIL = 50
 
 
