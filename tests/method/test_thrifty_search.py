@@ -6,7 +6,7 @@ import pytest
 import steinray as sr
 from method.stepping import run_of, sample
 from steinray._method.start.coverage import Coverage
-from steinray._method.start.thrifty import candidates, search
+from steinray._method.start.thrifty import candidates, images, search
 
 
 def optima_of(model, seed):
@@ -94,3 +94,9 @@ def exchangeable_rates(p):
 def test_a_densitys_mirror_image_is_found(logp, kind, expected, seed):
     optima = optima_of(sr.LogDensity(logp, {"a": kind(), "b": kind(), "s": sr.Positive()}), seed)
     np.testing.assert_allclose(np.sort(optima.values[optima.mass > 0.1, 0]), expected, rtol=0.05)
+
+
+def test_no_image_is_tried_far_outside_the_prior():
+    prior = {"a": "lognormal(0, 1)", "b": "lognormal(1, 1)", "c": "lognormal(20, 1)"}
+    target = sr.Likelihood(lambda p: 0.0, prior)._target()
+    np.testing.assert_allclose(images.images_of(target, np.zeros((1, 3))), [[1, -1, 0]])
