@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import argparse
+import json
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -15,6 +16,16 @@ def positive_integer(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"expected a positive integer, not {text!r}")
     return int(text)
+
+
+def _point(text: str) -> Any:
+    """`a=1, b=2`, or JSON."""
+    try:
+        if "=" not in text:
+            return point if isinstance(point := json.loads(text), dict) else {"x": point}
+        return {name.strip(): float(value) for name, value in (part.split("=") for part in text.split(","))}
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a point such as 'a=1, b=2', or JSON, not {text!r}") from None
 
 
 def add_url(parser: argparse.ArgumentParser, default: str = "STEINRAY_URL, or http://127.0.0.1:8000") -> None:
@@ -51,6 +62,9 @@ def add_settings(parser: argparse.ArgumentParser, names: Iterable[str] = tuple(S
         if field.annotation is bool or name == "emulate":
             group.add_argument(flag, nargs="?", const=True, metavar="BOOL", help=text)
             group.add_argument(f"--no-{name}", dest=name, action="store_const", const=False, help=f"{flag} false")
+        elif name == "guess":
+            text += ": such as 'a=1, b=2', or JSON; the flag may be repeated"
+            group.add_argument(flag, type=_point, action="append", metavar="POINT", help=text)
         else:
             group.add_argument(flag, metavar="X", help=text)
         if "_" in name:

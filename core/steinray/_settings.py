@@ -19,6 +19,7 @@ from pydantic import (
 from steinray._errors import InputError, suggestion
 
 MIN_PARTICLES = 4
+_MOST_GUESSES = 1000
 SERVICE_ONLY = ("workers", "cpus_per_worker", "gpus_per_worker")
 RAISABLE = ("max_rounds", "max_model_calls", "max_seconds", "min_ess")  # raising one carries a finished run on
 MAY_CHANGE = (*RAISABLE, "max_rhat", "call_timeout", "reuse", *SERVICE_ONLY)  # from one part of a run to the next
@@ -61,6 +62,8 @@ class Settings(BaseModel):
     max_iterations: Count = Field(30, ge=0, le=10**9, description="most transport iterations")
     tolerance: Amount = Field(0.02, ge=0, description="transport stops when it moves less than this, in sds")
     init: Literal["auto", "prior"] | dict[str, list[Any]] = Field("auto", description="where the particles start")
+    guess: list[dict[str, Any]] | None = Field(None, description="points to add to the search's starts")
+    starts: Count | None = Field(None, ge=1, le=10**4, description="the search's fewest starts (default: adaptive)")
     reuse: str | None = Field(
         None, min_length=1, max_length=4096, description="an earlier run, whose model calls serve this one"
     )
@@ -125,6 +128,31 @@ class Settings(BaseModel):
         wanted = info.data.get("particles")
         if isinstance(value, dict) and wanted not in (None, given := len(next(iter(value.values())))):
             raise ValueError(f"It holds {given} particles, but particles={wanted}. Leave `particles` out")
+        return value
+
+    @field_validator("guess", mode="before")
+    @classmethod
+    def _plain_points(cls, value: Any) -> Any:
+        """Points as a list of dicts of nested lists, so that they travel as JSON."""
+        if value is None:
+            return None
+        several = isinstance(value, list | tuple) and all(hasattr(each, "items") for each in value)
+        points = value if several else [value if hasattr(value, "items") else {"x": value}]
+        try:
+            arrays = [{name: np.asarray(each, float) for name, each in point.items()} for point in points]
+        except (TypeError, ValueError, OverflowError):
+            raise ValueError("Input should be a dict of numbers by parameter, or a list of such dicts") from None
+        if not all(array.size and np.isfinite(array).all() for point in arrays for array in point.values()):
+            raise ValueError("Every value should be a finite number")
+        if len(arrays) > _MOST_GUESSES:
+            raise ValueError(f"Input should hold at most {_MOST_GUESSES:,} points")
+        return [{name: array.tolist() for name, array in point.items()} for point in arrays]
+
+    @field_validator("guess", "starts")
+    @classmethod
+    def _has_a_search(cls, value: Any, info: ValidationInfo) -> Any:
+        if value and info.data.get("init", "auto") != "auto":
+            raise ValueError("With `init` there is no search, so this should be left out")
         return value
 
     @field_validator("cpus_per_worker", "gpus_per_worker")

@@ -10,10 +10,12 @@ from steinray._diagnostics import verdict as words
 from steinray._diagnostics.criteria import Diagnosis, Window
 from steinray._diagnostics.evidence import LogEvidence
 from steinray._diagnostics.verdict import EmulatorCheck, Verdict
+from steinray._layout import Layout
 from steinray._method.emulation.sampling import criteria
 from steinray._method.emulation.state import Emulation
 from steinray._method.extension import BUDGETS
 from steinray._method.plan import least_calls
+from steinray._method.start.optima import Optima
 from steinray._method.state import State
 from steinray._models.base import Description
 from steinray._results.result import Optimum, Result, Stats
@@ -105,6 +107,14 @@ def _evidence(state: State, window: Window) -> LogEvidence | None:
     return LogEvidence(found.value + check.log_ratio, math.hypot(found.error, check.log_ratio_error))
 
 
+def _optimum(optima: Optima, k: int, layout: Layout) -> Optimum:
+    log_density, converged, starts = (
+        None if each is None else each[k].item() for each in (optima.log_density, optima.converged, optima.starts)
+    )
+    mass = 0.0 if converged is False else float(optima.mass[k])
+    return Optimum(layout.plain(optima.values[k]), mass, log_density, converged, starts)
+
+
 def result_of(state: State, settings: Settings, description: Description, notes: Sequence[str] = ()) -> Result:
     """`notes` are more warnings for the verdict."""
     assert state.stop_reason
@@ -128,7 +138,7 @@ def result_of(state: State, settings: Settings, description: Description, notes:
             seconds=state.seconds,
             stop_reason=state.stop_reason,
         ),
-        optima=[Optimum(layout.plain(optima.values[k]), float(optima.mass[k])) for k in np.argsort(-optima.mass)],
+        optima=[_optimum(optima, k, layout) for k in np.argsort(-optima.mass, kind="stable")],
         log_evidence=_evidence(state, drawn) if drawn and verdict.status == "verified" else None,
         emulation=_emulator_check(state),
         settings=settings.record() | {"particles": state.particles, "solver": state.plan.solver},

@@ -174,6 +174,10 @@ class Target(ABC):
     def at_user_point(self, values: Array) -> Evaluation:
         """One call. It raises ModelError if that fails."""
 
+    @abstractmethod
+    def user_log_density(self, x: Array, energy: Array) -> Array:
+        """The log density on the user's scale, at points whose U is known."""
+
     # The next four call no model. All but the first are for a simulator, had it given `predicted` at x.
 
     def known_energy(self, x: Array) -> tuple[Array, Array]:

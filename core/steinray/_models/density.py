@@ -119,6 +119,9 @@ class DensityTarget(Target):
     def known_energy(self, x: Array) -> tuple[Array, Array]:
         return -self._transform.log_jacobian(x), -self._transform.log_jacobian_gradient(x)
 
+    def user_log_density(self, x: Array, energy: Array) -> Array:
+        return -energy - self._transform.log_jacobian(x)
+
     def at_user_point(self, values: Array) -> Evaluation:
         if np.isnan(self.from_user(values[None])).any():
             return Evaluation(-np.inf)

@@ -167,6 +167,9 @@ class InverseTarget(Target):
         log_likelihood = -np.inf if np.isnan(misfit) else -float(misfit)
         return Evaluation(log_likelihood + log_prior, log_likelihood, log_prior, self._outputs.split(whole))
 
+    def user_log_density(self, x: Array, energy: Array) -> Array:
+        return -energy - self._prior.log_jacobian(x, self.to_user(x))
+
     def _energy(self, z: Array, values: Array, predicted: Array) -> Array:
         return self._likelihood.energy(predicted, values) + (z * z + np.log(2 * np.pi)).sum(1) / 2
 

@@ -69,6 +69,9 @@ class _LikelihoodTarget(DensityTarget):
         self.description = replace(self.description, has_prior=True, directions=prior.directions)
         self.functions, self.fixed = (model._loglike,), prior.fixed
 
+    def user_log_density(self, x: Array, energy: Array) -> Array:
+        return -energy - self._prior.log_jacobian(x, self.to_user(x))
+
     def at_user_point(self, values: Array) -> Evaluation:
         log_prior = self._prior.log_density(values)
         log_likelihood = super().at_user_point(values).log_density if np.isfinite(log_prior) else -np.inf

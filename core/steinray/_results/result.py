@@ -37,10 +37,17 @@ class Stats:
 
 @dataclass(frozen=True)
 class Optimum:
-    """A local optimum of the density on the unconstrained scale, and its share of the mass by Laplace's method."""
+    """A local optimum of the density on the unconstrained scale, and its share of the mass by Laplace's method.
+
+    `log_density` is on the user's scale, as `model.evaluate` gives it, and `starts` is how many starts ended here. A
+    point that has not `converged` is only as low as the search could go, and has no mass. An older result has None.
+    """
 
     parameters: dict[str, Any]
     mass: float
+    log_density: float | None = None
+    converged: bool | None = None
+    starts: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -128,7 +135,11 @@ class Result:
             "verdict": {name: getattr(self.verdict, name) for name in ("status", "reasons", "warnings")},
             "emulation": self.emulation and asdict(self.emulation),
             "stats": asdict(self.stats),
-            "optima": [asdict(optimum) for optimum in self.optima],
+            "optima": [{"parameters": each.parameters, "mass": each.mass} for each in self.optima],
+            "optima_found": [
+                {"log_density": each.log_density, "converged": each.converged, "starts": each.starts}
+                for each in self.optima
+            ],
             "log_evidence": self.log_evidence and asdict(self.log_evidence),
             "settings": self.settings,
         }
@@ -137,13 +148,14 @@ class Result:
 def _from_contents(contents: "Contents") -> Result:
     record = contents.record
     emulation = EmulatorCheck(**record["emulation"]) if record.get("emulation") else None
+    found = record.get("optima_found") or [{}] * len(record["optima"])
     return Result(
         draws=contents.draws,
         particles=contents.particles,
         chains=contents.chains,
         verdict=Verdict(**record["verdict"], basis=str(emulation or "")),
         stats=Stats(**record["stats"]),
-        optima=[Optimum(**optimum) for optimum in record["optima"]],
+        optima=[Optimum(**optimum, **more) for optimum, more in zip(record["optima"], found, strict=True)],
         log_evidence=record.get("log_evidence") and LogEvidence(**record["log_evidence"]),
         settings=record["settings"],
         emulation=emulation,

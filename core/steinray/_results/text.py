@@ -2,6 +2,7 @@
 
 import csv
 import io
+from dataclasses import asdict
 from typing import Any
 
 from pydantic_core import to_json
@@ -22,7 +23,9 @@ def as_json(result: Result) -> bytes:
         "chains": result.chains,
         "summary": result.summary().to_dict("index"),
     }
-    return to_json(content | result._record(), inf_nan_mode="null")
+    record = result._record() | {"optima": [asdict(optimum) for optimum in result.optima]}
+    del record["optima_found"]
+    return to_json(content | record, inf_nan_mode="null")
 
 
 def _header(label: str) -> str:

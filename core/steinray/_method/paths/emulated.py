@@ -22,6 +22,7 @@ from steinray._method.mcmc import adaptation
 from steinray._method.mcmc.moves.delayed_acceptance import is_usable
 from steinray._method.plan import outgrown
 from steinray._method.start import particles, reuse
+from steinray._method.start.guesses import guessed
 from steinray._method.start.optima import Optima
 from steinray._method.start.thrifty import search as thrifty
 from steinray._method.state import State
@@ -70,7 +71,8 @@ class EmulatedPath:
     def _advance_search(self, rng: np.random.Generator, state: State) -> State:
         evaluator, search = self._evaluator, state.thrifty_search
         if search is None:
-            search = thrifty.begin(rng, evaluator.description)
+            guesses = guessed(evaluator, self._settings.guess)
+            search = thrifty.begin(rng, evaluator.description, guesses, self._settings.starts)
             if self._reused:
                 search = reuse.search_after(evaluator, rng, search, self._reused)
             if self._given is not None:

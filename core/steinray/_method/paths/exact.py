@@ -12,6 +12,7 @@ from steinray._method.mcmc.stage import Verify
 from steinray._method.mcmc.state import Chains
 from steinray._method.plan import outgrown
 from steinray._method.start import multistart, particles
+from steinray._method.start.guesses import guessed
 from steinray._method.start.multistart import Multistart, Search
 from steinray._method.state import State
 from steinray._method.transport.ensemble import Ensemble
@@ -32,7 +33,7 @@ class ExactPath:
     ) -> None:
         self._evaluator, self._settings, self._transport = evaluator, settings, transport
         self._given, self._memory = given, memory
-        self._search: Stage[Search] = Multistart()
+        self._search: Stage[Search] = Multistart(settings.starts or 0)
         self._verify: Stage[Chains] = Verify(settings)
 
     def advance(self, rng: np.random.Generator, state: State) -> State:
@@ -42,7 +43,9 @@ class ExactPath:
         if state.ensemble:
             return self._advance_ensemble(rng, state, state.ensemble)
         if state.plan.search and not (state.search or len(state.optima.x)):
-            return replace(state, search=multistart.begin(self._evaluator, rng))
+            return replace(
+                state, search=multistart.begin(self._evaluator, rng, guessed(self._evaluator, self._settings.guess))
+            )
         if state.search and not state.search.finished:
             return replace(state, search=self._search.step(self._evaluator, rng, state.search))
         return self._place_particles(rng, state)
@@ -55,7 +58,8 @@ class ExactPath:
             points, curvature = particles.given(evaluator, rng, self._given, order)
         elif state.plan.search:
             if state.search:
-                optima = replace(multistart.optima(state.search, description), complete=optima.complete)
+                found = evaluator.apply([partial(multistart.optima, state.search)])[0]
+                optima = replace(found, complete=found.complete and optima.complete)
             evaluator.scale, finite = optima.conditional_sd(), optima.x[:1]
             if state.search and not len(finite):
                 finite = state.search.points.x[state.search.points.smooth]

@@ -7,6 +7,7 @@ import numpy as np
 from steinray._types import Array
 
 MATTERS = 15  # above the lowest U. An optimum higher than that has under a millionth of its density
+ONE_MODE = 9  # a squared distance. Optima within three sds of each other are sampled as one
 _LUCK = 0.05  # a quantile of U over the starting region: a fit that chance alone gives
 
 

@@ -1,25 +1,29 @@
 """The search for optima: Levenberg-Marquardt from many starting points, in lock step, with one round for each step.
 
-A start stops when it converges, when it merges into the basin of a better one, or when it falls hopelessly behind.
+A start stops when it converges, when it merges into the basin of a better one, or when it falls hopelessly behind. The
+starts come in waves, for as long as their ends suggest that an optimum may be left.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import softmax
 
 from steinray._method.evaluation.curvature import Curvature, evaluate
 from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS, ShardedDensity
 from steinray._method.numerics.linalg import SINGULAR, ScaledEigen, dot
 from steinray._method.start import levenberg, model_checks
+from steinray._method.start.coverage import MATTERS, ONE_MODE, Coverage, rival_ceiling
 from steinray._method.start.optima import Optima
-from steinray._models.base import Description, Order, Points
+from steinray._models.base import Description, Order, Points, Target
 from steinray._records import record
 from steinray._types import Array
 
 STARTS = 64  # they find a basin that covers 5% of the starting region in 96 runs of 100
 _FEWEST_STEPS = 10  # before a start is given up. Until then its U says more of where it began than of where it will end
-_MOST_STEPS = 60  # Newton's method seldom needs half as many, and transport goes on from wherever the search stops
+# Newton's method seldom needs half of the usual steps. A wave goes on past them, a stretch at a time, while its best
+# start still finds more mass. One that runs down the neck of a funnel lowers U, but loses mass.
+_USUAL_STEPS, _STRETCH, _MOST_STEPS = 60, 20, 300
+_REAL_GAIN = 0.1  # in the logarithm of a mass
 
 
 @record("search")
@@ -27,21 +31,28 @@ class Search:
     """Each array has a row for each start."""
 
     points: Points
-    hessians: Array  # (STARTS, d, d)
+    hessians: Array  # (starts, d, d)
     damping: Array  # Levenberg's λ
     converged: Array
     retired: Array  # it has merged, or is hopeless
     leader: Array  # the start that it has merged with, or itself
     steps: int = 0
     checked: bool = False  # some start is finite, and hand-written derivatives have been compared with differences
+    counts: Array | None = None  # the starts that each row stands for. An earlier wave's optimum stands for many
+    starts: int = STARTS  # in all the waves
+    waves: int = 1
+    wave_began: int = 0  # after this many steps
+    at_random: Array | None = None  # U where this wave's starts began
+    log_mass: float = -np.inf  # about the best start, at the end of the last stretch
+    finished: bool = False
+
+    @property
+    def wave_steps(self) -> int:
+        return self.steps - self.wave_began
 
     @property
     def active(self) -> Array:
         return ~self.converged & ~self.retired
-
-    @property
-    def finished(self) -> bool:
-        return self.checked and (not self.active.any() or self.steps >= _MOST_STEPS)
 
 
 def _energy(points: Points) -> Array:
@@ -64,13 +75,21 @@ def spread(description: Description, x: Array) -> Array:
     return _HALF_WIDTH * x * _RADII[np.linspace(0, len(_RADII) - 1, len(x)).round().astype(int), None]
 
 
-def begin(density: ShardedDensity, rng: np.random.Generator) -> Search:
-    """Evaluates the starting points. They come in mirrored pairs, so that both signs of each parameter are tried."""
-    description, shape = density.description, (STARTS // 2, density.description.dimension)
+def _draw(rng: np.random.Generator, description: Description, count: int) -> Array:
+    """Starting points come in mirrored pairs, so that both signs of each parameter are tried."""
+    shape = count // 2, description.dimension
     x = spread(description, rng.standard_normal(shape) if description.has_prior else rng.uniform(-1, 1, shape))
-    points, curvature = evaluate(density, np.r_[x, -x])
-    rows, none = np.arange(STARTS), np.zeros(STARTS, bool)
-    return Search(points, curvature.fetch(density, rows), np.ones(STARTS), none, none, rows)
+    return np.r_[x, -x]
+
+
+def _started_at(density: ShardedDensity, x: Array) -> Search:
+    (points, curvature), rows, none = evaluate(density, x), np.arange(len(x)), np.zeros(len(x), bool)
+    return Search(points, curvature.fetch(density, rows), np.ones(len(x)), none, none, rows, at_random=points.energy)
+
+
+def begin(density: ShardedDensity, rng: np.random.Generator, guesses: Array) -> Search:
+    search = _started_at(density, np.r_[_draw(rng, density.description, STARTS), guesses])
+    return replace(search, at_random=search.points.energy[:STARTS])
 
 
 def _redrawn(rng: np.random.Generator, description: Description, count: int) -> Array:
@@ -82,17 +101,38 @@ def _redrawn(rng: np.random.Generator, description: Description, count: int) -> 
     return np.where(rng.random((count, 1)) < 0.5, abs(x), x)
 
 
+@dataclass(frozen=True)
 class Multistart:
     """The search, as a `Stage`."""
+
+    fewest: int = 0  # starts
 
     def step(self, density: ShardedDensity, rng: np.random.Generator, search: Search) -> Search:
         """One round: a step for each start that is still moving, and a new draw for each that is not finite."""
         any_finite = _check_model(density, search)
-        rows = np.flatnonzero(search.active)
+        if not len(rows := np.flatnonzero(search.active)):
+            return _next_wave(density, rng, search) if self._wants_more(search) else replace(search, finished=True)
         tries = _try_steps(density, rng, search, rows)
         search, decrement = _take_best(density, search, rows, tries)
         search = replace(search, steps=search.steps + 1, checked=any_finite)
-        return _give_up(_merge(search), rows, decrement) if any_finite else search
+        if any_finite:
+            search = _ending_slow_wave(_give_up(_merge(search), rows, decrement))
+        return replace(search, finished=any_finite and not (search.active.any() or self._wants_more(search)))
+
+    def _wants_more(self, search: Search) -> bool:
+        return search.starts < self.fewest or (search.waves < _MOST_WAVES and not _coverage(search).enough)
+
+
+def _ending_slow_wave(search: Search) -> Search:
+    if search.wave_steps % _STRETCH:
+        return search
+    best = _energy(search.points).argmin()
+    eigen = ScaledEigen.of(search.hessians[[best]])
+    log_mass = -search.points.energy[best] - np.log(eigen.size).sum() - np.log(abs(eigen.values) + SINGULAR).sum() / 2
+    gains = search.active[best] and log_mass > search.log_mass + _REAL_GAIN and search.wave_steps < _MOST_STEPS
+    if search.wave_steps < _USUAL_STEPS or gains:
+        return replace(search, log_mass=float(log_mass))
+    return replace(search, retired=~search.converged)
 
 
 def _check_model(density: ShardedDensity, search: Search) -> bool:
@@ -137,7 +177,7 @@ def _try_steps(density: ShardedDensity, rng: np.random.Generator, search: Search
 
 
 _LONGEST_STEP = 1.5  # prior sds. A Newton step from a poor start can land far out, where the simulator may hang
-_LEADERS = STARTS // 8  # only the best starts give evidence that the posterior lies outside the prior
+_LEADERS = 8  # only the best starts give evidence that the posterior lies outside the prior
 
 
 def _longest_step(x: Array) -> Array:
@@ -202,37 +242,86 @@ def _merge(search: Search) -> Search:
     return replace(search, retired=retired, leader=leader)
 
 
-_WORTH_WAITING = 15  # above the lowest U. An optimum higher than that has under a millionth of its density
-
-
 def _give_up(search: Search, rows: Array, decrement: Array) -> Search:
     """Retires those of `rows` that are in the worse half, unless they are close to an optimum that could matter.
 
     Waiting for the better half, and not only for the best few, keeps the lesser modes.
     """
-    if search.steps < _FEWEST_STEPS:
+    if search.wave_steps < _FEWEST_STEPS:
         return search
     energy, retired = _energy(search.points), search.retired.copy()
-    behind = energy[rows] > np.sort(energy[search.leader])[STARTS // 2 - 1]
-    hopeful = (energy[rows] < energy.min() + _WORTH_WAITING) & (decrement < _WORTH_WAITING)
-    hopeful &= search.steps < 2 * _FEWEST_STEPS
+    behind = energy[rows] > np.quantile(energy[search.leader], 0.5, method="lower")
+    hopeful = (energy[rows] < energy.min() + MATTERS) & (decrement < MATTERS)
+    hopeful &= search.wave_steps < 2 * _FEWEST_STEPS
     retired[rows[(behind & ~hopeful) | ~search.points.smooth[rows]]] = True
     return replace(search, retired=retired)
 
 
-def optima(search: Search, description: Description) -> Optima:
+_SAME_OPTIMUM = 1  # a squared distance, in sds
+
+
+def _distinct(search: Search, usable: Array, within: float) -> tuple[Array, Array]:
+    """The `usable` starts that are not `within` a squared distance of a better one, and how many each stands for."""
+    x, hits, kept = search.points.x, np.bincount(search.leader, search.counts, len(search.leader)), np.empty(0, int)
+    for i in np.flatnonzero(usable)[np.argsort(search.points.energy[usable], kind="stable")]:
+        gaps = x[i] - x[kept]
+        if len(near := kept[dot(gaps, (search.hessians[kept] @ gaps[:, :, None])[:, :, 0]) <= within]):
+            hits[near[0]] += hits[i]
+        else:
+            kept = np.r_[kept, i]
+    return kept, hits[kept].astype(int)
+
+
+def _is_minimum(search: Search) -> Array:
+    return search.points.smooth & (ScaledEigen.of(search.hessians).values[:, 0] > SINGULAR)
+
+
+def _coverage(search: Search) -> Coverage:
+    energy = _energy(search.points)
+    rows, hits = _distinct(search, search.converged & _is_minimum(search), ONE_MODE)
+    at_random = energy if search.at_random is None else search.at_random
+    return Coverage(energy[rows], hits, search.starts, rival_ceiling(energy.min(), at_random))
+
+
+# Waves double the starts, to 2,048, which reach a basin of a quarter of a per cent three times. In high dimension they
+# stay smaller, so that their Hessians hold no more numbers than this, or than the first wave's.
+_MOST_WAVES, _WAVE_NUMBERS = 6, 2**16
+
+
+def _next_wave(density: ShardedDensity, rng: np.random.Generator, search: Search) -> Search:
+    """New starts, beside the optima so far and the lowest point."""
+    size = min(search.starts, max(STARTS, _WAVE_NUMBERS // density.description.dimension**2))
+    usable = search.converged & _is_minimum(search)
+    usable[_energy(search.points).argmin()] = True
+    (rows, hits), new = (
+        _distinct(search, usable, _SAME_OPTIMUM),
+        _started_at(density, _draw(rng, density.description, size)),
+    )
+    assert new.at_random is not None
+    return Search(
+        Points.concatenate([search.points.take(rows), new.points]),
+        np.r_[search.hessians[rows], new.hessians],
+        np.r_[search.damping[rows], new.damping],
+        np.r_[search.converged[rows], new.converged],
+        np.r_[~search.converged[rows], new.retired],
+        np.arange(len(rows) + len(new.points)),
+        steps=search.steps,
+        checked=True,
+        counts=np.r_[hits, np.ones(len(new.points), int)],
+        starts=search.starts + len(new.points),
+        waves=search.waves + 1,
+        wave_began=search.steps,
+        at_random=new.at_random,
+    )
+
+
+def optima(search: Search, target: Target) -> Optima:
     """The converged starts with positive curvature, without those that lie within one sd of a better one."""
-    points, hessians, energy = search.points, search.hessians, _energy(search.points)
-    eigen = ScaledEigen.of(hessians)
-    usable = search.converged.copy()
-    if not description.exact_hessian:
-        usable[energy.argmin()] = True  # a noisy gradient never converges
-    usable &= points.smooth & (eigen.values[:, 0] > SINGULAR)
-    kept: list[int] = []
-    for i in np.argsort(energy):
-        if usable[i] and all((gap := points.x[i] - points.x[j]) @ hessians[j] @ gap > 1 for j in kept):
-            kept.append(int(i))
-    if not kept:
-        return Optima.none(description)
-    log_mass = -energy[kept] - np.log(eigen.values[kept]).sum(1) / 2 - np.log(eigen.size[kept]).sum(1)
-    return Optima(points.x[kept], points.values[kept], hessians[kept], softmax(log_mass))
+    points, usable = search.points, search.converged.copy()
+    if not target.description.exact_hessian:
+        usable[_energy(points).argmin()] = True  # a noisy gradient never converges
+    rows, hits = _distinct(search, usable & _is_minimum(search), _SAME_OPTIMUM)
+    found = Optima.by_laplace(
+        target, points.x[rows], points.energy[rows], search.hessians[rows], search.converged[rows], hits
+    )
+    return replace(found, complete=_coverage(search).enough)

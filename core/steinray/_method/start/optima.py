@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from steinray._method.numerics.linalg import ScaledEigen, dot
-from steinray._models.base import Description
+from steinray._models.base import Description, Target
 from steinray._records import record
 from steinray._types import Array
 
@@ -23,6 +23,7 @@ class Optima:
     energy: Array | None = None  # (k,): U. This and the next are not known of a checkpoint of format 1
     starts: Array | None = None  # (k,): how many reached each
     complete: bool = True  # otherwise the search made its most starts, and they were still finding new optima
+    log_density: Array | None = None  # (k,), on the user's scale
 
     @classmethod
     def none(cls, description: Description) -> "Optima":
@@ -31,12 +32,13 @@ class Optima:
 
     @classmethod
     def by_laplace(
-        cls, x: Array, values: Array, energy: Array, hessians: Array, converged: Array, starts: Array
+        cls, target: Target, x: Array, energy: Array, hessians: Array, converged: Array, starts: Array
     ) -> "Optima":
-        mass, order = softmax(-energy - np.linalg.slogdet(hessians)[1] / 2), np.argsort(energy, kind="stable")
-        return cls(
-            x[order], values[order], hessians[order], mass[order], converged[order], energy[order], starts[order]
-        )
+        if not len(order := np.argsort(energy, kind="stable")):
+            return cls.none(target.description)
+        x, energy, hessians = x[order], energy[order], hessians[order]
+        mass, log_density = softmax(-energy - np.linalg.slogdet(hessians)[1] / 2), target.user_log_density(x, energy)
+        return cls(x, target.to_user(x), hessians, mass, converged[order], energy, starts[order], True, log_density)
 
     def conditional_sd(self) -> Array | None:
         """Of each coordinate, at the heaviest optimum."""

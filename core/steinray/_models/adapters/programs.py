@@ -83,6 +83,9 @@ class ProgramTarget(Target):
     def compute(self, x: Array, values: Array, order: Order, scale: Array | None, log: CallLog) -> Computed:
         return self._density.compute(x, x, order, scale, log)
 
+    def user_log_density(self, x: Array, energy: Array) -> Array:
+        return _row_by_row(self._program.constrained_logp, x, 1)[:, 0]
+
     def at_user_point(self, values: Array) -> Evaluation:
         x = self.from_user(values[None])[0]
         return Evaluation(float(self._program.constrained_logp(x)) if np.isfinite(x).all() else -np.inf)

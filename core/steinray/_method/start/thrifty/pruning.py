@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from steinray._method.start.coverage import MATTERS
+from steinray._method.start.coverage import MATTERS, ONE_MODE
 from steinray._method.start.thrifty.gauss_newton import GaussNewtonStart
 from steinray._method.start.thrifty.quadratic import QuadraticStart
 from steinray._models.base import Target
@@ -12,15 +12,15 @@ from steinray._types import Array
 
 Start: TypeAlias = GaussNewtonStart | QuadraticStart
 
-# Squared distances, by the curvature of both starts. Modes within three sds are sampled as one. But far from an optimum
-# the curvature is little more than the prior's, and says nothing of a mode's width.
-_NEAR_AN_OPTIMUM, _NEAR = 9, 0.01
+# A squared distance, by the curvature of both starts. Far from an optimum that is little more than the prior's, and
+# says nothing of a mode's width.
+_NEAR = 0.01
 
 
 def _are_near(start: Start, better: Start) -> bool:
     offset = (start.point.x - better.point.x)[0]
     curvatures = [each.curvature for each in (start, better) if each.curvature is not None]
-    limit = _NEAR_AN_OPTIMUM if better.status != "active" or better.decrement < 1 else _NEAR
+    limit = ONE_MODE if better.status != "active" or better.decrement < 1 else _NEAR
     return better.curvature is not None and all(offset @ each @ offset < limit for each in curvatures)
 
 

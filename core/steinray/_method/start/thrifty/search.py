@@ -39,11 +39,12 @@ class ThriftySearch:
     folded: bool = False  # the simulator has been seen to give like outputs on the two sides of a fold
     steps: int = 0
     images: tuple[Array, ...] = ()  # of each optimum of a density that the last round reached
+    guesses: tuple[Array, ...] = ()  # the user's own points, each (1, d), until they have become starts
 
     @property
     def asked(self) -> Array:
         active = (start.asked for start in self.starts if start.status == "active")
-        return np.concatenate([self.design, *active, *self.images])
+        return np.concatenate([self.design, *active, *self.images, *self.guesses])
 
     @property
     def finished(self) -> bool:
@@ -72,19 +73,21 @@ class ThriftySearch:
         return replace(self, design=design, corner=np.r_[self.corner, corner], used=np.r_[self.used, used])
 
 
-def begin(rng: np.random.Generator, description: Description) -> ThriftySearch:
+def begin(rng: np.random.Generator, description: Description, guesses: Array, fewest: int | None) -> ThriftySearch:
     x, flags = np.empty((0, description.dimension)), np.empty(0, bool)
     calls, candidates = (
         Points.rejected(x, np.empty((0, description.layout.size)), m)
         for m in (description.outputs, description.observations)
     )
-    return ThriftySearch(calls, candidates, flags, flags, x).with_design(rng, description, FIRST_STARTS)
+    wanted = max(FIRST_STARTS, fewest or 0)
+    search = ThriftySearch(calls, candidates, flags, flags, x, wanted=wanted + len(guesses))
+    return replace(search, guesses=tuple(guesses[:, None])).with_design(rng, description, wanted)
 
 
 def knowing(target: Target, search: ThriftySearch, earlier: Points, optima: Points | None) -> ThriftySearch:
     """A search that has not begun, with `earlier` calls in hand. If their `optima` are given, it only refines those."""
     search = replace(search, calls=replace(earlier, predicted=earlier.predicted[:, : target.description.outputs]))
-    if optima is None:
+    if optima is None or search.wanted > FIRST_STARTS:  # the user may have asked for starts
         best, corner, used = np.array([earlier.energy.argmin()]), np.r_[False, search.corner], np.r_[False, search.used]
         return replace(search, candidates=earlier.take(best), corner=corner, used=used)
     starts = tuple(_start_at(target, optima.take(row), (), corner=False) for row in np.arange(len(optima))[:, None])
@@ -117,9 +120,12 @@ def _advance(search: ThriftySearch, answers: Points, seed: int, target: Target) 
         start = start.told(target, own, leads=leads, hurries=len(active) <= _FEW_ACTIVE)
         start = replace(start, trail=(*start.trail, float(start.point.energy[0])))
         starts[number] = start.ended("stalled") if len(start.trail) >= _MOST_ROUNDS else start
+    guessed = len(fitted) - len(search.guesses)
+    rows = guessed + np.argwhere(np.isfinite(fitted.energy[guessed:]))
+    starts += [_start_at(target, fitted.take(row), (), corner=False) for row in rows]
     folded = search.folded or (search.wanted > 0 and _shows_a_fold(target, starts, active, search.candidates))
     search = replace(search, starts=pruned(target, starts, search.ceiling), folded=folded, steps=search.steps + 1)
-    search = _following_images(target, search, fitted.take(np.arange(end, len(fitted))), active)
+    search = _following_images(target, replace(search, guesses=()), fitted.take(np.arange(end, guessed)), active)
     return _replenished(target, np.random.default_rng(seed), search)
 
 
@@ -205,5 +211,5 @@ def optima(search: ThriftySearch, target: Target) -> Optima:
     x = np.array([start.point.x[0] + start.newton_step * (start.status == "converged") for start in starts])
     energy = np.array([start.point.energy[0] - start.decrement / 2 * (start.status == "converged") for start in starts])
     hessians = np.array([start.curvature for start in starts])
-    found = Optima.by_laplace(x, target.to_user(x), energy, hessians, converged, np.array(hits))
+    found = Optima.by_laplace(target, x, energy, hessians, converged, np.array(hits))
     return replace(found, complete=search.wanted < _MOST_STARTS or search.coverage.enough)
