@@ -5,7 +5,7 @@ from steinray._errors import ClusterError, InputError, ModelError, SteinrayError
 from steinray._models.adapters.jax_density import from_jax
 from steinray._models.adapters.numpyro_model import from_numpyro
 from steinray._models.adapters.pymc_model import from_pymc
-from steinray._models.constraints import Interval, Positive, Real
+from steinray._models.constraints import Interval, Periodic, Positive, Real
 from steinray._models.density import LogDensity
 from steinray._models.external.command import Command
 from steinray._models.external.umbridge import UMBridge
@@ -27,6 +27,7 @@ __all__ = [
     "Likelihood",
     "LogDensity",
     "ModelError",
+    "Periodic",
     "Positive",
     "Prediction",
     "Real",

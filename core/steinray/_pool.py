@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from steinray._errors import InputError
-from steinray._models.base import Description, Model, Order, Points
+from steinray._models.base import Description, Frame, Model, Order, Points
 from steinray._models.calls import CallLog, Tally
 from steinray._models.loading import target_of
 from steinray._models.memo import Call, Memo
@@ -56,7 +56,7 @@ class Workers(ABC):
     description: Description
 
     @abstractmethod
-    def evaluate(self, x: Array, order: Order, scale: Array | None, poll: Poll, ledger: Ledger) -> Batch: ...
+    def evaluate(self, x: Array, order: Order, frame: Frame, poll: Poll, ledger: Ledger) -> Batch: ...
 
     @abstractmethod
     def ask(self, method: str, batches: Sequence[Any], poll: Poll) -> list[Any]:
@@ -96,7 +96,7 @@ class LocalWorkers(Workers):
         self._target = target_of(model)
         self.description = self._target.description
 
-    def evaluate(self, x: Array, order: Order, scale: Array | None, poll: Poll, ledger: Ledger) -> Batch:
+    def evaluate(self, x: Array, order: Order, frame: Frame, poll: Poll, ledger: Ledger) -> Batch:
         polled = time.monotonic()
 
         def before_call(_: int) -> None:
@@ -108,7 +108,7 @@ class LocalWorkers(Workers):
 
         memo = Memo(ledger.points, ledger.round, ledger.known(slice(None)), ledger.add)
         with user_threads():
-            points, tally, curvature = self._target.evaluate(x, order, scale, CallLog(before_call, memo=memo))
+            points, tally, curvature = frame.evaluate(self._target, x, order, CallLog(before_call, memo=memo))
         return Batch(points, tally, [] if curvature is None else [(curvature, len(x))])
 
     def ask(self, method: str, batches: Sequence[Any], poll: Poll) -> list[Any]:

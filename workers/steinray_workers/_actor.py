@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from steinray._errors import SteinrayError
 from steinray._jobs.specs import Spec
-from steinray._models.base import Description, Order, Points, Target
+from steinray._models.base import Description, Frame, Order, Points, Target
 from steinray._models.calls import CallLog, Failure, Tally
 from steinray._models.memo import Call, Memo
 from steinray._threads import one_thread
@@ -71,7 +71,7 @@ class Worker:
         return self._target.description
 
     def evaluate(
-        self, x: Array, order: Order, scale: Array | None, points: list[bytes], round: int, known: list[Call]
+        self, x: Array, order: Order, frame: Frame, points: list[bytes], round: int, known: list[Call]
     ) -> tuple[Any, Array | None]:
         """An `Evaluated`, and the points' curvature."""
         made: list[Call] = []
@@ -85,7 +85,7 @@ class Worker:
 
         log = CallLog(before_call, self._watchdog.disarm if self._watchdog else None, memo)
         try:
-            evaluated, tally, curvature = self._target.evaluate(x, order, scale, log)
+            evaluated, tally, curvature = frame.evaluate(self._target, x, order, log)
         except _Paused:
             return Evaluated(made), None
         except SteinrayError as error:

@@ -12,7 +12,7 @@ import numpy as np
 import ray
 
 from steinray._errors import ClusterError, ModelError
-from steinray._models.base import Order, Points
+from steinray._models.base import Frame, Order, Points
 from steinray._models.calls import Tally
 from steinray._models.memo import CRASH, Call
 from steinray._pool import Batch, Handle, Ledger, Poll, Workers
@@ -58,8 +58,8 @@ class RayWorkers(Workers):
             size = min(size, max(left / (4 * count), _WORTH_SENDING / (seconds or math.inf)))
         return min(math.ceil(size), max(1, int(LONGEST_TASK / seconds)) if seconds else total)
 
-    def evaluate(self, x: Array, order: Order, scale: Array | None, poll: Poll, ledger: Ledger) -> Batch:
-        this = _Round(self, x, order, scale, ledger)
+    def evaluate(self, x: Array, order: Order, frame: Frame, poll: Poll, ledger: Ledger) -> Batch:
+        this = _Round(self, x, order, frame, ledger)
         self._pool.work(this.next_task, lambda: this.missing == 0, poll)
         chunks = [this.chunks[start] for start in sorted(this.chunks)]
         sizes, seconds = np.array([(len(chunk.points), chunk.seconds) for chunk in chunks]).T
@@ -105,10 +105,10 @@ class RayWorkers(Workers):
 class _Round:
     """One batch of points. A point is rejected only when it has killed two actors, the second time on its own."""
 
-    def __init__(self, workers: RayWorkers, x: Array, order: Order, scale: Array | None, ledger: Ledger) -> None:
+    def __init__(self, workers: RayWorkers, x: Array, order: Order, frame: Frame, ledger: Ledger) -> None:
         self.chunks: dict[int, _Chunk] = {}
         self.missing = len(x)
-        self._workers, self._x, self._order, self._scale, self._ledger = workers, x, order, scale, ledger
+        self._workers, self._x, self._order, self._frame, self._ledger = workers, x, order, frame, ledger
         self._crash_inputs = np.array(
             [order], "<f8"
         ).tobytes()  # a point may survive its value, but not its differences
@@ -176,7 +176,7 @@ class _Round:
                 self._retries.appendleft(partial(self._rejection, start, crash, recalled=False))
 
         ledger.under_way[start] = time.monotonic()
-        arguments = self._x[rows], self._order, self._scale, ledger.points[rows], ledger.round, known
+        arguments = self._x[rows], self._order, self._frame, ledger.points[rows], ledger.round, known
         return Task("evaluate", arguments, done, died)
 
     def _cause(self, death: Death) -> str:

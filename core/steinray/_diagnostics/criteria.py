@@ -14,6 +14,8 @@ from steinray._types import Array
 
 MOST_TAIL_INDEX = 0.7  # above it a mean converges too slowly to be of use (Vehtari, Simpson, Gelman and others, 2024)
 MOST_BROKEN = 0.01  # of the calls. The region where the model fails then holds about as little of the posterior
+# Of the trajectories. Where a region is too stiff to enter, about as many diverge as it holds of the mass, or fewer.
+MOST_DIVERGENT = 0.002
 _CONSTANT = 1e-12  # a relative range that rounding alone can give
 _NEVER = 1e9  # the shortfall of a window whose statistics are not even finite
 
@@ -29,6 +31,7 @@ class Window:
     broken: int = 0
     not_finite: int = 0
     log_weights: Array = field(default_factory=lambda: np.empty(0))  # of the independence proposals
+    divergent: int = 0  # trajectories of HMC
 
     def __len__(self) -> int:
         return len(self.x)
@@ -37,7 +40,9 @@ class Window:
     def nbytes(self) -> int:
         return sum(len(rows) * rows[0].nbytes for rows in (self.x, self.values, self.energy) if rows)
 
-    def with_draw(self, points: Points, before: Tally, after: Tally, log_weights: Array) -> "Window":
+    def with_draw(
+        self, points: Points, before: Tally, after: Tally, log_weights: Array, divergent: int = 0
+    ) -> "Window":
         """This window and one more transition, which took the run's tally from `before` to `after`."""
         return Window(
             (*self.x, points.x),
@@ -47,7 +52,12 @@ class Window:
             self.broken + after.broken - before.broken,
             self.not_finite + after.not_finite - before.not_finite,
             np.r_[self.log_weights, log_weights],
+            self.divergent + divergent,
         )
+
+    @property
+    def diverges(self) -> bool:
+        return self.divergent > MOST_DIVERGENT * sum(map(len, self.x))
 
     def without_first(self, count: int) -> "Window":
         return replace(self, x=self.x[count:], values=self.values[count:], energy=self.energy[count:])
@@ -83,6 +93,7 @@ class Diagnosis:
             "sd_error": self.sd_error <= settings.min_ess**-0.5,
             "tail_index": self.tail_index <= MOST_TAIL_INDEX,
             "reach": self.beyond == 0,
+            "divergence": np.full(len(self.beyond), not self.window.diverges),
         }
         return {check: np.flatnonzero(~passed) for check, passed in passes.items() if not passed.all()}
 

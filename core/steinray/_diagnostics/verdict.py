@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from steinray._diagnostics import convergence
-from steinray._diagnostics.criteria import MOST_BROKEN, MOST_TAIL_INDEX, Diagnosis
+from steinray._diagnostics.criteria import MOST_BROKEN, MOST_DIVERGENT, MOST_TAIL_INDEX, Diagnosis
 from steinray._errors import listing
 from steinray._layout import Layout
 from steinray._models.base import Description
@@ -26,7 +26,14 @@ STOPPED = {
     "optima": "The search was still finding new optima when it had made its most starts, so a mode that matters may be "
     "missing. Narrow the priors to where the answer can lie.",
     "interrupted": "The run was interrupted before the checks passed, so these are only the points reached so far.",
+    "rough": "The model's gradients are no use, and the moves that need none are too slow for it. More rounds would "
+    "not have helped. The warnings name the cause.",
 }
+UNFINISHED_SEARCH = "The search had not yet seen enough optima to know that it had found those that matter."
+ROUGH = (
+    "The model is rough or has jumps: no step along its gradient was short enough, so it was sampled without "
+    "gradients. Tighten its solver's tolerance, print more digits, or raise `step`."
+)
 
 
 @dataclass(frozen=True)
@@ -99,13 +106,24 @@ def walled_reason(mass: float, tally: Tally, layout: Layout) -> str:
     )
 
 
-def check_reasons(diagnosis: Diagnosis, settings: Settings, description: Description, tally: Tally) -> list[str]:
+def _divergences(diagnosis: Diagnosis) -> str:
+    return f"{diagnosis.window.divergent:,} of {sum(map(len, diagnosis.window.x)):,} trajectories diverged"
+
+
+def divergence_warnings(diagnosis: Diagnosis) -> list[str]:
+    few = diagnosis.window.divergent and not diagnosis.window.diverges
+    return [f"{_divergences(diagnosis)}. A narrow part of the far tails may be missing."] if few else []
+
+
+def check_reasons(
+    diagnosis: Diagnosis, settings: Settings, description: Description, tally: Tally, *, rough: bool = False
+) -> list[str]:
     faults, layout, free, reasons = diagnosis.faults(settings), description.layout, description.coordinates, []
     if "rhat" in faults:
+        advice = " Look for a funnel, for separate modes, or for a parameter that neither data nor prior pins down."
         reasons.append(
             f"The chains disagree on {_worst_first(layout, faults['rhat'], diagnosis.rhat)}: R-hat reaches "
-            f"{np.max(diagnosis.rhat):.3g}, above {settings.max_rhat:g}. Look for a funnel (write a hierarchical model "
-            "non-centred), for separate modes, or for a parameter that neither data nor prior pins down."
+            f"{np.max(diagnosis.rhat):.3g}, above {settings.max_rhat:g}.{'' if rough else advice}"
         )
     if "ess" in faults:
         reasons.append(
@@ -128,6 +146,11 @@ def check_reasons(diagnosis: Diagnosis, settings: Settings, description: Descrip
             f"The draws stop short in a tail of {_worst_first(free, faults['reach'], diagnosis.beyond)}: about "
             f"{np.max(diagnosis.beyond):.1%} of the mass, or more, lies past the last of them. Use more rounds, or "
             "parameters in which that tail is straighter."
+        )
+    if "divergence" in faults:
+        reasons.append(
+            f"{_divergences(diagnosis)}, and under {MOST_DIVERGENT:.1%} may. The chains cannot enter some narrow "
+            "part of the posterior, such as the neck of a funnel. Rule it out in the prior, or use other parameters."
         )
     if diagnosis.too_many_failures:
         window = diagnosis.window
@@ -177,14 +200,13 @@ _MOST_NAMED = 3  # optima, since more would bury the other warnings
 
 
 def optimum_warnings(
-    diagnosis: Diagnosis, layout: Layout, centres: Array, optima: Array, hessians: Array, masses: Array
+    diagnosis: Diagnosis, x: Array, layout: Layout, centres: Array, optima: Array, hessians: Array, masses: Array
 ) -> list[str]:
     """For each optimum that is too light to be drawn reliably, yet far enough away to change a sd.
 
-    `centres` are the optima on the unconstrained scale, and `optima` on the user's.
+    `x` and `centres` are the draws and the optima on the unconstrained scale, and `optima` are on the user's.
     """
-    x, values = np.concatenate(diagnosis.window.x), np.concatenate(diagnosis.window.values)
-    d, warnings = x.shape[1], []
+    values, d, warnings = np.concatenate(diagnosis.window.values), x.shape[1], []
     rare = masses * np.nan_to_num(diagnosis.ess.min()) < _RELIABLE_DRAWS
     for k in np.flatnonzero(rare & (masses > _NO_MASS) & (masses < masses.max(initial=0))):
         offsets, mass = x - centres[k], masses[k]

@@ -35,8 +35,8 @@ def _reached(state: State) -> Array:
         return emulation.values
     if state.latest is not None:
         return state.latest
-    if state.search:
-        return state.search.points.values[np.isfinite(state.search.points.energy)]
+    if start := state.tempering or state.search:
+        return start.points.values[np.isfinite(start.points.energy)]
     if holder := state.thrifty_search or state.emulation:
         return holder.calls.values[np.isfinite(holder.calls.energy)]
     return np.empty((0, len(state.labels)))
@@ -48,6 +48,14 @@ def _draws(state: State) -> tuple[Window | None, Diagnosis | None]:
     if not (chains := state.chains):
         return None, None
     return chains.best.window if chains.best else chains.window, chains.best
+
+
+def unconstrained_draws(state: State) -> Array:
+    """The result's draws, if it has a window of them."""
+    (window, diagnosis), chains = _draws(state), state.chains
+    warp = chains and (chains.best_warp if diagnosis else chains.warp)
+    rows = [warp.inverse(x) if warp else x for x in window.x] if window else []
+    return np.concatenate(rows) if rows else state.optima.x[:0]
 
 
 def _emulator_check(state: State) -> EmulatorCheck | None:
@@ -64,7 +72,8 @@ def _why_it_stopped(state: State, settings: Settings, description: Description) 
     if reason == "failed_calls" and emulation and emulation.chains:
         return [words.walled_reason(emulation.chains.walled_mass, state.spent.tally, description.layout)]
     if reason and reason in BUDGETS:
-        return [words.budget_reason(settings, reason, state.stage)]
+        searching = [words.UNFINISHED_SEARCH] if state.search or state.thrifty_search else []
+        return [words.budget_reason(settings, reason, state.stage), *searching]
     return [words.STOPPED[reason]] if reason in words.STOPPED else []
 
 
@@ -78,12 +87,22 @@ def _not_finite_share(state: State, diagnosis: Diagnosis | None) -> float:
 def _verdict(state: State, settings: Settings, description: Description, diagnosis: Diagnosis | None) -> Verdict:
     layout, tally, reason = description.layout, (state.abandoned or state.spent).tally, state.stop_reason
     reasons, check = _why_it_stopped(state, settings, description), _emulator_check(state)
-    warnings = [*description.notes, *words.failure_warnings(tally, _not_finite_share(state, diagnosis), layout)]
+    causes = state.inspection.warnings(description.coordinates.labels)
+    warnings = [
+        *state.critique,
+        *causes,
+        *description.notes,
+        *words.failure_warnings(tally, _not_finite_share(state, diagnosis), layout),
+    ]
     if diagnosis:
-        reasons += words.check_reasons(diagnosis, criteria(settings) if check else settings, description, tally)
+        wanted, rough = criteria(settings) if check else settings, bool(state.chains and state.chains.schedule.rough)
+        reasons += words.check_reasons(diagnosis, wanted, description, tally, rough=rough)
         warnings += words.spread_warnings(diagnosis, settings, layout)
-        optima = state.optima
-        warnings += words.optimum_warnings(diagnosis, layout, optima.x, optima.values, optima.hessians, optima.mass)
+        warnings += words.divergence_warnings(diagnosis)
+        optima, x = state.optima, unconstrained_draws(state)
+        warnings += words.optimum_warnings(diagnosis, x, layout, optima.x, optima.values, optima.hessians, optima.mass)
+    if state.chains and state.chains.schedule.rough and not state.inspection.rough:
+        warnings.append(words.ROUGH)
     if reason != "verified" and state.particles <= description.dimension:
         (reasons if reasons else warnings).append(
             f"{state.particles} particles cannot give the variance in {description.dimension} dimensions: their "

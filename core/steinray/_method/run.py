@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from steinray._errors import InputError, ModelError
+from steinray._method.critique import critique
 from steinray._method.evaluation.archive import Archive
 from steinray._method.evaluation.evaluator import BudgetSpent, Evaluator, Spent
 from steinray._method.extension import reopened
@@ -90,14 +91,18 @@ class Run:
             while True:
                 rng.bit_generator.state = self.state.generator
                 evaluator.spent, evaluator.scale = self.state.spent, self.state.scale
+                evaluator.turns = self.state.turns
                 try:
                     state = (self._emulated if self.state.plan.emulate else self._exact).advance(rng, self.state)
+                    if state.stop_reason:
+                        state = replace(state, critique=critique(evaluator, state))
                     state = replace(
                         state, generator=dict(rng.bit_generator.state), spent=evaluator.spent, scale=evaluator.scale
                     )
                     break
                 except BudgetSpent as spent:
                     state = replace(self.state, stop_reason=spent.setting, abandoned=evaluator.spent_so_far)
+                    state = replace(state, critique=critique(evaluator, state, may_call=False))
                     break
                 except LostData:
                     self._transport.curvature = None

@@ -7,8 +7,10 @@ from steinray._method.emulation.state import Emulation
 from steinray._method.evaluation.evaluator import Spent
 from steinray._method.mcmc.state import Chains
 from steinray._method.plan import Plan
+from steinray._method.start.inspection import Inspection
 from steinray._method.start.multistart import Search
 from steinray._method.start.optima import Optima
+from steinray._method.start.tempering import Tempering
 from steinray._method.start.thrifty.search import ThriftySearch
 from steinray._method.transport.ensemble import Ensemble
 from steinray._records import record
@@ -34,6 +36,12 @@ class State:
     chains: Chains | None = None
     stop_reason: str | None = None
     abandoned: Spent | None = None  # what had been spent in all, when a budget ended a step part of the way through
+    inspection: Inspection = field(default_factory=Inspection.none)
+    tempering: Tempering | None = None
+    turns: Array | None = None  # of the periodic parameters' circles, once they have been chosen
+    leads: Array | None = None  # points on the user's scale, from which a repeated search starts too
+    restarts: int = 0  # of the search, for a better basin
+    critique: tuple[str, ...] = ()  # warnings of fit, once the run has ended
 
     @property
     def particles(self) -> int:
@@ -56,7 +64,7 @@ class State:
             return self.chains.transitions
         if self.ensemble and self.stage == "transport":
             return self.ensemble.iterations
-        holder = self.search or self.thrifty_search or self.emulation
+        holder = self.tempering or self.search or self.thrifty_search or self.emulation
         return holder.steps if holder else 0
 
     @property

@@ -1,12 +1,13 @@
 """What every kind of model gives to the method."""
 
+import copy
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from steinray._errors import InputError, listing, suggestion
 from steinray._layout import Layout
 from steinray._models.calls import CallLog, Tally, numbers
 from steinray._models.functions import UserFunction
+from steinray._models.periodic import NO_CIRCLES, Circles
 from steinray._records import record
 from steinray._threads import one_thread
 from steinray._types import Array
@@ -49,6 +51,7 @@ class Description:
     observations: int = 0  # that a simulator's prediction is compared with
     bounded: Array | None = None  # (d,): the coordinate stands for a parameter between two finite bounds
     step: float | None = None  # the length of finite differences, where they do not find their own
+    periodic: bool = False  # some parameter lies on a circle
 
     @property
     def coordinates(self) -> Layout:
@@ -157,6 +160,13 @@ class Target(ABC):
     model_function: UserFunction  # the one whose calls are model calls
     functions: tuple[Any, ...]  # all of them, as the user gave them
     fixed: Mapping[str, Array] = MappingProxyType({})  # parameters that are not sampled
+    circles: Circles = NO_CIRCLES
+
+    def turned(self, turns: Array) -> Self:
+        """This target, with its circles cut elsewhere."""
+        turned = copy.copy(self)
+        turned.circles = self.circles.turned(turns)
+        return turned
 
     @abstractmethod
     def to_user(self, x: Array) -> Array:
@@ -178,7 +188,7 @@ class Target(ABC):
     def user_log_density(self, x: Array, energy: Array) -> Array:
         """The log density on the user's scale, at points whose U is known."""
 
-    # The next four call no model. All but the first are for a simulator, had it given `predicted` at x.
+    # The next five call no model. All but the first are for a simulator, had it given `predicted` at x.
 
     def known_energy(self, x: Array) -> tuple[Array, Array]:
         """The part of U that needs no call, such as the prior's, and its gradient."""
@@ -192,6 +202,10 @@ class Target(ABC):
 
     def misfit(self, x: Array, predicted: Array) -> tuple[Array, Array, Array]:
         """U, and its partial gradients in `predicted` and in x."""
+        raise NotImplementedError
+
+    def fit_warnings(self, x: Array, predicted: Array) -> list[str]:
+        """For one point, which is among the best."""
         raise NotImplementedError
 
     def apply(self, job: Callable[["Target"], Any]) -> Any:
@@ -218,6 +232,20 @@ class Target(ABC):
             curvature[~smooth] = 0
         gradient[~smooth] = 0
         return Points(x, values, energy, gradient, smooth, predicted), log.tally(), curvature
+
+
+@dataclass(frozen=True)
+class Frame:
+    """What the method has chosen, and a worker must know in order to make sense of a point."""
+
+    scale: Array | None = None  # each coordinate's conditional sd, which sizes finite differences
+    turns: Array | None = None  # of the circles
+
+    def apply(self, job: Callable[[Target], Any], target: Target) -> Any:
+        return job(target if self.turns is None else target.turned(self.turns))
+
+    def evaluate(self, target: Target, x: Array, order: Order, log: CallLog) -> tuple[Points, Tally, Array | None]:
+        return (target if self.turns is None else target.turned(self.turns)).evaluate(x, order, self.scale, log)
 
 
 class Model(ABC):

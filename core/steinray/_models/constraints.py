@@ -11,6 +11,7 @@ from scipy.special import expit, log_expit
 from steinray._errors import InputError
 from steinray._layout import Layout
 from steinray._models.calls import numbers
+from steinray._models.periodic import NO_CIRCLES, Circles
 from steinray._types import Array
 
 Shape: TypeAlias = int | Sequence[int]
@@ -55,7 +56,16 @@ class Interval(_Support):
         super().__init__(low, high, shape)
 
 
-Parameters: TypeAlias = int | Mapping[str, Real | Positive | Interval]
+class Periodic(_Support):
+    """A parameter on a circle, such as an angle: `low` and `high` are the same point. Either may be an array."""
+
+    def __init__(self, low: Any, high: Any, shape: Shape = ()) -> None:
+        super().__init__(low, high, shape)
+        if not np.isfinite(self.high - self.low).all():
+            raise InputError(f"A periodic parameter needs finite bounds, not low={low!r} and high={high!r}.")
+
+
+Parameters: TypeAlias = int | Mapping[str, Real | Positive | Interval | Periodic]
 
 
 @dataclass(frozen=True)
@@ -70,6 +80,8 @@ class Derivatives:
 class Transform:
     """θ = x on the line, bound ± exp(x) on a half line, and low + (high − low) expit(x) on an interval."""
 
+    circles = NO_CIRCLES  # an older pickle has none of its own
+
     def __init__(self, parameters: Parameters) -> None:
         self.named = isinstance(parameters, Mapping)
         if not isinstance(parameters, Mapping):
@@ -81,11 +93,14 @@ class Transform:
         for name, support in parameters.items():
             if not isinstance(support, _Support):
                 raise InputError(
-                    f"parameters[{name!r}] must be sr.Real(), sr.Positive() or sr.Interval(low, high), not {support!r}."
+                    f"parameters[{name!r}] must be sr.Real(), sr.Positive(), sr.Interval(low, high) or "
+                    f"sr.Periodic(low, high), not {support!r}."
                 )
         self.layout = Layout.of({name: support.shape for name, support in parameters.items()})
         low = np.concatenate([support.low.ravel() for support in parameters.values()])
         high = np.concatenate([support.high.ravel() for support in parameters.values()])
+        periodic = [np.full(support.low.size, isinstance(support, Periodic)) for support in parameters.values()]
+        self.circles = Circles.of(np.concatenate(periodic), low, high)
         self._half = np.flatnonzero(np.isfinite(low) != np.isfinite(high))
         self._bound = np.where(np.isfinite(low), low, high)[self._half]
         self._sign = np.where(np.isfinite(low), 1.0, -1.0)[self._half]

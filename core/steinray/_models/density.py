@@ -74,7 +74,7 @@ class DensityTarget(Target):
         name: str = "logp",
     ) -> None:
         d = transform.layout.size
-        self._transform = transform
+        self._transform, self.circles = transform, transform.circles
         self._logp = UserFunction(logp, name, (), arguments, vectorized)
         self.model_function, self.functions = (
             self._logp,
@@ -93,13 +93,14 @@ class DensityTarget(Target):
             given_hessian=hessian is not None and hand_written,
             bounded=transform.bounded,
             step=step,
+            periodic=bool(len(self.circles.columns)),
         )
 
     def to_user(self, x: Array) -> Array:
-        return self._transform.to_user(x)
+        return self.circles.onwards(self._transform.to_user(x))
 
     def from_user(self, values: Array) -> Array:
-        return self._transform.from_user(values)
+        return self._transform.from_user(self.circles.back(values))
 
     def compute(self, x: Array, values: Array, order: Order, scale: Array | None, log: CallLog) -> Computed:
         n, d = x.shape

@@ -11,6 +11,7 @@ from steinray._models.calls import CallLog, difference_step, require_callable
 from steinray._models.external.base import Connected, External, require_single
 from steinray._models.functions import Arguments, UserFunction
 from steinray._models.likelihood.misfit import Misfit
+from steinray._models.likelihood.residuals import residual_warnings
 from steinray._models.outputs import Outputs, keyed
 from steinray._models.priors.joint import Gaussian, build_prior
 from steinray._types import Array
@@ -64,7 +65,7 @@ class InverseTarget(Target):
 
     def __init__(self, problem: InverseProblem) -> None:
         self._prior, self._likelihood, self._outputs = problem._prior, problem._likelihood, problem._outputs
-        self._step = problem._step
+        self._step, self.circles = problem._step, problem._prior.circles()
         layout, m, seen, arguments = self._prior.layout, self._outputs.size, self._outputs.seen, problem._arguments()
         owners = np.repeat(layout.names, [part.stop - part.start for part in layout.slices.values()])
         self._columns = np.flatnonzero([name not in self._likelihood.names for name in owners])  # forward's own
@@ -104,6 +105,7 @@ class InverseTarget(Target):
             observations=int(seen.sum()),
             bounded=self._prior.bounded(),
             step=self._step,
+            periodic=bool(len(self.circles.columns)),
         )
 
     def _stacked(self, jacobian: Any, particles: tuple[int, ...]) -> Any:
@@ -119,10 +121,10 @@ class InverseTarget(Target):
         return trimmed(jacobian)
 
     def to_user(self, x: Array) -> Array:
-        return self._prior.to_user(x)
+        return self.circles.onwards(self._prior.to_user(x))
 
     def from_user(self, values: Array) -> Array:
-        return self._prior.from_user(values)
+        return self._prior.from_user(self.circles.back(values))
 
     def compute(self, x: Array, values: Array, order: Order, scale: Array | None, log: CallLog) -> Computed:
         n, d = x.shape
@@ -191,6 +193,9 @@ class InverseTarget(Target):
         values = self.to_user(x)
         local = self._linearised(x, values, predicted)
         return self._energy(x, values, predicted), local.by_prediction, x + local.by_noise
+
+    def fit_warnings(self, x: Array, predicted: Array) -> list[str]:
+        return residual_warnings(self._likelihood.scores(predicted[0], self.to_user(x)[0]))
 
     def _jacobian_in_z(
         self, z: Array, values: Array, predicted: Array, scale: Array | None, log: CallLog, owners: Array

@@ -45,7 +45,7 @@ class _FromPrior:
     """A prior as a density's transform. Its density and the map's Jacobian together are a standard normal's."""
 
     def __init__(self, prior: Prior) -> None:
-        self.layout, self.bounded = prior.layout, prior.bounded()
+        self.layout, self.bounded, self.circles = prior.layout, prior.bounded(), prior.circles()
         self.to_user, self.from_user = prior.to_user, prior.from_user
 
     def log_jacobian(self, x: Array) -> Array:

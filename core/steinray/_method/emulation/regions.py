@@ -43,23 +43,14 @@ def power(d: int) -> float:
     return max(_LEAST_POWER, 1 - (1 - _OVERLAP ** (2 / d)) ** 0.5)
 
 
-_ONE_PATCH = 50  # a squared distance. Optima within about 7 sds of each other overlap in their tempered draws
 _NEGLIGIBLE = 0.002  # of a variance. Laplace's method can miss a mass several times over, and 0.1 would matter
 
 
 def around(rng: np.random.Generator, optima: Optima) -> tuple[Region, ...]:
     """From Laplace's method: a region for each group of optima that could change some mean or sd."""
-    groups: list[list[int]] = []
-    variances = np.array([np.diag(np.linalg.inv(hessian)) for hessian in optima.hessians])
-    heaviest = optima.mass.argmax()
-    for k in np.argsort(-optima.mass, kind="stable"):
-        spread = ((optima.x[k] - optima.x[heaviest]) ** 2 + variances[k]) / variances[heaviest]
-        if optima.mass[k] * spread.max() < _NEGLIGIBLE:
-            continue
-        near = (group for group in groups if any(_square(optima, k, j) < _ONE_PATCH for j in group))
-        if (group := next(near, None)) is None:
-            groups.append(group := [])
-        group.append(int(k))
+    variances, heaviest = np.einsum("kii->ki", np.linalg.inv(optima.hessians)), optima.mass.argmax()
+    spread = ((optima.x - optima.x[heaviest]) ** 2 + variances) / variances[heaviest]
+    groups = optima.groups(np.flatnonzero(optima.mass * spread.max(1) >= _NEGLIGIBLE))
     return tuple(_of_optima(rng, optima, np.array(group)) for group in groups)
 
 
@@ -69,11 +60,6 @@ def of_particles(x: Array) -> tuple[Region, ...]:
     if len(x) < 4 * (d + 1) or not x.std(0).all():
         return ()
     return (Region(x, x.mean(0) + (x - x.mean(0)) / np.sqrt(power(d))),)
-
-
-def _square(optima: Optima, i: int, j: int) -> float:
-    offset = optima.x[i] - optima.x[j]
-    return float(max(offset @ optima.hessians[i] @ offset, offset @ optima.hessians[j] @ offset))
 
 
 def _of_optima(rng: np.random.Generator, optima: Optima, rows: Array) -> Region:

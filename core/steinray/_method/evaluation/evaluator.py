@@ -4,12 +4,13 @@ import hashlib
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from steinray._method.evaluation.archive import Archive
-from steinray._models.base import Order, Points, Target
+from steinray._models.base import Frame, Order, Points, Target
 from steinray._models.calls import Tally
 from steinray._models.memo import MODEL_FUNCTIONS, Call
 from steinray._pool import Batch, Handle, Ledger, Poll, Workers
@@ -47,6 +48,7 @@ class Evaluator:
         self.description, self.archive = workers.description, archive
         self.spent = Spent()
         self.scale: Array | None = None  # each coordinate's conditional sd, which sizes finite differences
+        self.turns: Array | None = None  # of the circles of periodic parameters
         self.ledger: Ledger | None = None  # of the round under way
         self._workers, self._settings, self._outer_poll = workers, settings, poll
         self._began = time.monotonic() - seconds_before
@@ -114,13 +116,15 @@ class Evaluator:
     def _evaluate(self, x: Array, order: Order, ledger: Ledger) -> Batch:
         self.ledger = ledger
         try:
-            return self._workers.evaluate(x, order, self.scale, self._poll, ledger)
+            return self._workers.evaluate(x, order, Frame(self.scale, self.turns), self._poll, ledger)
         finally:
             self.ledger = None
 
-    def apply(self, jobs: Sequence[Callable[[Target], Any]]) -> list[Any]:
-        self._poll()
-        return self._workers.ask("apply", jobs, self._poll)
+    def apply(self, jobs: Sequence[Callable[[Target], Any]], *, timed: bool = True) -> list[Any]:
+        """Jobs that are not `timed` are made even if the run's time is up."""
+        poll = self._poll if timed else self._outer_poll
+        poll()
+        return self._workers.ask("apply", [partial(Frame(turns=self.turns).apply, job) for job in jobs], poll)
 
     def map(
         self, function: Callable[..., tuple[Any, Any]], tasks: Sequence[tuple[Any, ...]]

@@ -7,14 +7,18 @@ import numpy as np
 from steinray._diagnostics.criteria import Window
 from steinray._method.emulator.density import Emulator
 from steinray._method.evaluation.curvature import Curvature, evaluate, positive, smallest_order
-from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS, Density, ShardedDensity
-from steinray._method.mcmc.moves.independence import Independence
+from steinray._method.evaluation.density import Density, ShardedDensity
+from steinray._method.mcmc.coordinates import learning
+from steinray._method.mcmc.modes import Modes
+from steinray._method.mcmc.moves.independence import Independence, within_prior
 from steinray._method.mcmc.moves.table import fit_moves
-from steinray._method.mcmc.schedule import FIRST_CHECK, FIRST_LENGTH, Phase, Refit, Schedule, Switch
+from steinray._method.mcmc.schedule import FIRST_CHECK, FIRST_LENGTH, Mixing, Phase, Refit, Schedule, Switch
 from steinray._method.mcmc.state import CHEAP_TUNING, Chains, Experience, Kernel, Tuning, training_of
 from steinray._method.numerics import mixtures
 from steinray._method.numerics.linalg import cholesky, covariance, inliers, lower_inverse, outlying
 from steinray._method.numerics.mass_matrix import MassMatrix, covariances
+from steinray._method.start.inspection import Inspection
+from steinray._method.start.optima import Optima
 from steinray._models.base import Order, Points
 from steinray._types import Array
 
@@ -38,12 +42,17 @@ def first_window(
     points: Points,
     curvature: Curvature,
     metric: Array | None,
-    optima: tuple[Array, Array],
+    optima: Optima,
+    inspection: Inspection,
 ) -> Chains:
-    """Chains that start at `points`. `metric` is the last of the transport, and `optima` their x and Hessians."""
+    """Chains that start at `points`. `metric` is the last of the transport."""
     (n, d), experience = points.x.shape, _first_experience(density, rng, points, curvature, metric, optima)
     # The cheap moves need enough chains to estimate a covariance. Their first draws may remember the particles.
-    schedule = Schedule("surrogate_hmc", burn_in=CHEAP_TUNING) if n >= 2 * d else Schedule("hmc")
+    if len(inspection.stepped) or (experience.modes and n >= 2 * d):
+        schedule = Schedule("gradient_free", burn_in=CHEAP_TUNING)
+    else:
+        schedule = Schedule("surrogate_hmc", burn_in=CHEAP_TUNING) if n >= 2 * d else Schedule("hmc")
+    schedule = replace(schedule, rough=inspection.rough)
     return Chains(points, schedule, experience, *fit_kernel(density, rng, schedule.phase, points, experience, None))
 
 
@@ -54,10 +63,11 @@ def first_delayed_window(
     calls: Points,
     emulated: ShardedDensity,
     emulator: Emulator,
+    optima: Optima,
 ) -> Chains:
     """Chains that start at `points`, and go on from an emulator that was fitted to `calls`. No gradient is needed."""
     (n, d), (guessed, curvature) = points.x.shape, evaluate(emulated, points.x)
-    experience = _first_experience(emulated, rng, guessed, curvature, None, (points.x[:0], np.empty((0, d, d))))
+    experience = _first_experience(emulated, rng, guessed, curvature, None, optima)
     chains = Chains(points, Schedule("hmc"), experience, *fit_kernel(density, rng, "hmc", guessed, experience, None))
     none = points.x[:0]  # of the emulator's gradients is taken for a true one
     experience = replace(experience, gradient_x=none, gradients=none, evaluated=points.take(np.arange(0)))
@@ -73,41 +83,53 @@ def _first_experience(
     points: Points,
     curvature: Curvature,
     metric: Array | None,
-    optima: tuple[Array, Array],
+    optima: Optima,
 ) -> Experience:
     n, d = points.x.shape
     repaired, metric = positive(density, curvature, metric)
     chosen, latest = rng.permutation(n)[: centre_count(n, d)], _latest_gradients(d)
+    optima = optima.that_matter()
     return Experience(
         metric,
-        centres=np.r_[points.x[chosen], optima[0]],
-        precisions=np.r_[repaired.fetch(density, chosen), optima[1]],
+        centres=np.r_[points.x[chosen], optima.x],
+        precisions=np.r_[repaired.fetch(density, chosen), optima.hessians],
         gradient_x=points.x[latest],
         gradients=points.gradient[latest],
         evaluated=points,
         step_size=d**-0.25,  # the rate at which HMC keeps its acceptance (Beskos and others, 2013)
+        optima=optima,
+        modes=Modes.among(optima),
     )
 
 
 def refit(density: ShardedDensity, rng: np.random.Generator, chains: Chains, decision: Refit) -> Chains:
     """A new window in the same phase. Where no emulator is good enough any more, surrogate gradients take over."""
     chains = chains.scheduled(windows_cut_short=chains.schedule.windows_cut_short + decision.cut_short)
+    if chains.schedule.phase == "gradient_free":
+        return _window_without_emulator(density, rng, chains, "gradient_free", decision.length)
     if not chains.schedule.cheap:
-        return _window_on_gradients(density, rng, chains, "hmc", decision.length)
+        chains = chains.scheduled(windows_diverged=chains.schedule.windows_diverged + chains.window.diverges)
+        return _window_of_hmc(density, rng, chains, decision.length)
     if chains.schedule.phase == "delayed_acceptance" and (
         emulated := _window_on_emulator(density, rng, chains, decision.length)
     ):
         return emulated
-    return _window_on_gradients(density, rng, _refreshed(density, rng, chains), "surrogate_hmc", decision.length)
+    return _window_without_emulator(density, rng, _refreshed(density, rng, chains), "surrogate_hmc", decision.length)
 
 
 def switch(density: ShardedDensity, rng: np.random.Generator, chains: Chains, decision: Switch) -> Chains:
-    if decision.phase != "delayed_acceptance":
-        return _window_on_gradients(density, rng, _refreshed(density, rng, chains), decision.phase, decision.length)
+    if decision.phase == "hmc":
+        return _window_of_hmc(density, rng, _refreshed(density, rng, chains), decision.length)
+    if decision.phase == "gradient_free":
+        if not chains.schedule.cheap:
+            chains = replace(learning.in_coordinates(chains, None), window=Window()).scheduled(rough=True)
+        return _window_without_emulator(density, rng, chains, "gradient_free", decision.length)
+    if decision.phase == "surrogate_hmc":
+        return _window_without_emulator(density, rng, _refreshed(density, rng, chains), decision.phase, decision.length)
     emulated = _window_on_emulator(density, rng, chains, decision.length)
     if emulated and decision.keep_draws:
         return replace(emulated, window=chains.window).scheduled(burn_in=len(chains.window))
-    return emulated or chains
+    return emulated or chains.scheduled(finding=Mixing(0, 0, skewed=False, no_emulator=True))
 
 
 def _begun(chains: Chains, phase: Phase, length: int, kernel: Kernel, tuning: Tuning) -> Chains:
@@ -117,7 +139,7 @@ def _begun(chains: Chains, phase: Phase, length: int, kernel: Kernel, tuning: Tu
     )
 
 
-def _window_on_gradients(
+def _window_without_emulator(
     density: Density, rng: np.random.Generator, chains: Chains, phase: Phase, length: int
 ) -> Chains:
     return _begun(
@@ -125,11 +147,42 @@ def _window_on_gradients(
     )
 
 
+def _window_of_hmc(density: ShardedDensity, rng: np.random.Generator, chains: Chains, length: int) -> Chains:
+    states = np.concatenate([chains.points.x, *chains.window.x])
+    chains = replace(chains, experience=replace(chains.experience, evaluated=chains.points))
+    return with_new_coordinates(density, rng, _window_without_emulator(density, rng, chains, "hmc", length), states)
+
+
+def with_new_coordinates(density: ShardedDensity, rng: np.random.Generator, chains: Chains, states: Array) -> Chains:
+    """While HMC is being tuned: a map that is learnt at `states`, and the mass matrix under it."""
+    if len(chains.points) < 2 * states.shape[1]:
+        return chains
+    chains = learning.relearnt(density, rng, chains, states)
+    mass_matrix = MassMatrix.of(_within_a_mode(chains.experience.evaluated, chains.experience))
+    return replace(chains, kernel=replace(chains.kernel, mass_matrix=mass_matrix))
+
+
+def with_tuned_moves(density: Density, rng: np.random.Generator, chains: Chains) -> Chains:
+    """The moves of a window of HMC. They are fitted to the states of its tuning, which are no draws."""
+    kernel, experience, states = chains.kernel, chains.experience, chains.experience.evaluated.x
+    if len(chains.points) >= 2 * states.shape[1]:
+        known = learning.in_terms_of(chains.warp, experience) if chains.warp else experience
+        kernel = replace(
+            kernel, independence=Independence(_mixture(density, rng, states, covariance(states), known, states))
+        )
+    moves = fit_moves(density, rng, "hmc", training_of(chains.points, experience, kernel))
+    return replace(chains, kernel=replace(kernel, moves=moves), experience=replace(experience, evaluated=chains.points))
+
+
+def _within_a_mode(points: Points, experience: Experience) -> Points:
+    return replace(points, x=experience.modes.overlaid(points.x)) if experience.modes else points
+
+
 def _window_on_emulator(density: Density, rng: np.random.Generator, chains: Chains, length: int) -> Chains | None:
     """None unless the points tried so far give an emulator that is good enough. It costs no round."""
     points, mass_matrix, positions = chains.points, chains.kernel.mass_matrix, covariance(chains.points.x)
     experience = chains.experience
-    kernel = Kernel(Independence(_mixture(density, points.x, positions, experience)), mass_matrix, ())
+    kernel = Kernel(Independence(_mixture(density, rng, points.x, positions, experience, None)), mass_matrix, ())
     training = replace(training_of(points, experience, kernel), esjd_to_beat=chains.schedule.surrogate_esjd)
     kernel = replace(kernel, moves=fit_moves(density, rng, "delayed_acceptance", training))
     if not (delayed := kernel.delayed_acceptance):
@@ -150,35 +203,33 @@ def fit_kernel(
 ) -> tuple[Kernel, Tuning]:
     """The kernel of a phase with no emulator. `points` hold their gradients, and `past` is the last window."""
     n, d = points.x.shape
-    positions, gradients = covariances(points)
+    positions, gradients = covariances(_within_a_mode(points, experience))
     usable = inliers(experience.gradients @ cholesky(positions))
     if n < 2 * d:  # too few chains to estimate a covariance, so shrink it towards the metric's
         weight, root, past = d / (n + d), lower_inverse(cholesky(experience.metric)), None
         positions = (1 - weight) * positions + weight * root.T @ root
         gradients = (1 - weight) * gradients + weight * experience.metric
-    mixture = _mixture(density, points.x, positions, experience)
-    if past:
-        mixture = mixture.refitted(rng, np.concatenate(past.x))
+    mixture = _mixture(density, rng, points.x, positions, experience, np.concatenate(past.x) if past else None)
     kernel = Kernel(Independence(mixture), MassMatrix.from_covariances(points.x.mean(0), positions, gradients), ())
     if phase != "hmc":  # whose moves are fitted when its tuning ends
         experience = replace(
             experience, gradient_x=experience.gradient_x[usable], gradients=experience.gradients[usable]
         )
         kernel = replace(kernel, moves=fit_moves(density, rng, phase, training_of(points, experience, kernel)))
-    return kernel, Tuning.begin(positions)
+    return kernel, Tuning.begin(covariance(points.x) if experience.modes else positions)
 
 
-_MARGIN_SDS = 3  # past the furthest chain, in case the posterior itself lies far out in the prior
-
-
-def _mixture(density: Density, x: Array, positions: Array, experience: Experience) -> mixtures.Mixture:
-    """The independence proposal. Its heavy tails are cut off where the prior all but forbids a value."""
-    mixture = mixtures.defensive(x.mean(0), positions, experience.centres, experience.precisions)
-    if not density.description.has_prior:
-        return mixture
-    known, margin = np.r_[x, experience.centres], _MARGIN_SDS * np.sqrt(np.diag(positions))
-    low = np.minimum(-PLAUSIBLE_PRIOR_SDS, known.min(0) - margin)
-    return replace(mixture, limits=np.array([low, np.maximum(PLAUSIBLE_PRIOR_SDS, known.max(0) + margin)]))
+def _mixture(
+    density: Density, rng: np.random.Generator, x: Array, positions: Array, experience: Experience, past: Array | None
+) -> mixtures.Mixture:
+    """The independence proposal."""
+    if experience.modes:
+        mixture = experience.modes.proposal(rng, x if past is None else past)
+    else:
+        mixture = mixtures.defensive(x.mean(0), positions, experience.centres, experience.precisions)
+        mixture = mixture if past is None else mixture.refitted(rng, past)
+    known, sd = np.r_[x, experience.centres], np.sqrt(np.diag(positions))
+    return within_prior(mixture, known, sd) if density.description.has_prior else mixture
 
 
 _MOST_OUTLYING, _MOST_SEARCHED = 64, 20_000  # states. Finding the former among the latter takes their product in time

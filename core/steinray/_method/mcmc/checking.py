@@ -19,8 +19,14 @@ def check_window(density: Density, settings: Settings, chains: Chains, *, probe_
     if probe_tails or not diagnosis.faults(settings):
         chains, diagnosis = _probed(density, chains, diagnosis)
     passed = not diagnosis.faults(settings)
-    if passed or chains.best is None or diagnosis.shortfall(settings) <= chains.best.shortfall(settings):
-        chains = replace(chains, best=diagnosis)
+    best = chains.best
+    if (
+        passed
+        or best is None
+        or diagnosis.shortfall(settings) <= best.shortfall(settings)
+        or _left_behind(chains, best)
+    ):
+        chains = replace(chains, best=diagnosis, best_warp=chains.warp)
     chains = chains.scheduled(tails_probed=True, check_at=check_after(len(chains.window)))
     if not passed:
         chains = _without_burn_in(chains)
@@ -30,6 +36,13 @@ def check_window(density: Density, settings: Settings, chains: Chains, *, probe_
         )
     failures = chains.schedule.checks_with_failures + (passed and diagnosis.too_many_failures)
     return chains.scheduled(finding=_finding(settings, chains, diagnosis), checks_with_failures=failures)
+
+
+def _left_behind(chains: Chains, best: Diagnosis) -> bool:
+    """Most chains have since found a basin that is lower than all of that window, so it is not the posterior's."""
+    return chains.warp is chains.best_warp is None and bool(
+        np.median(chains.points.energy) < np.min(best.window.energy)
+    )
 
 
 # The relative standard error of a sd on the user's scale, in units of 1/√min_ess. At the default they are 5% and 20%:
@@ -74,4 +87,5 @@ def _finding(settings: Settings, chains: Chains, diagnosis: Diagnosis) -> Check:
         chains_agree="rhat" not in faults,
         all_moving=bool((latest[-1] != latest[0]).any(1).all()),
         stops_short=stops_short,
+        diverges="divergence" in faults,
     )

@@ -2,11 +2,14 @@
 
 The chains run in adaptation windows, as Stan's warm-up does. A window's moves are fitted to what came before it and
 then frozen, and its draws are checked from time to time. The first window that passes is the result. One that fails at
-its full length is followed by another, twice as long. There are three phases, from the cheapest to the most robust:
+its full length is followed by another, twice as long. There are four phases, from the cheapest to the most robust:
 
 - "surrogate_hmc" follows an interpolant of known gradients, at one model call a draw;
 - "delayed_acceptance" runs on an emulator, also at one call a draw;
-- "hmc" follows true gradients, at many calls a draw. The chains never leave this phase.
+- "gradient_free" moves within a mixture that is fitted to the draws, also at one call a draw. It is where separate
+  modes and stepped outputs begin;
+- "hmc" follows true gradients in learnt coordinates, at many calls a draw. The chains leave this phase only if the
+  gradients prove to be no use.
 """
 
 from dataclasses import dataclass
@@ -15,7 +18,7 @@ from typing import Literal, TypeAlias
 
 from steinray._records import record
 
-Phase: TypeAlias = Literal["surrogate_hmc", "delayed_acceptance", "hmc"]
+Phase: TypeAlias = Literal["surrogate_hmc", "delayed_acceptance", "gradient_free", "hmc"]
 
 FIRST_CHECK = 16  # draws of each chain. Split R-hat means little with fewer than 8 in each half
 FIRST_LENGTH = 32  # 128 chains reach an ESS of 1,000 in this many draws if their autocorrelation time is under 4
@@ -37,6 +40,7 @@ class Mixing:
     esjd: float  # in the slowest coordinate. Independent draws give 1
     earlier_esjd: float  # of the last window in this phase
     skewed: bool  # the posterior of a simulator is clearly not normal
+    no_emulator: bool = False  # one was wanted, and none was good enough
 
 
 @record("check")
@@ -50,6 +54,7 @@ class Check:
     chains_agree: bool  # R-hat passed
     all_moving: bool  # no chain is stuck
     stops_short: bool  # the posterior goes on past the draws, in some tail
+    diverges: bool = False  # too many trajectories did
 
 
 @record("schedule")
@@ -68,6 +73,8 @@ class Schedule:
     delayed_esjd: float = 0.0
     windows_cut_short: int = 0
     checks_with_failures: int = 0  # those at which only the model's failed calls stood in the way
+    windows_diverged: int = 0
+    rough: bool = False  # the model's gradients are no use
 
     @property
     def cheap(self) -> bool:
@@ -84,6 +91,8 @@ class Facts:
     acceptance: float  # during the tuning, of independence or of local proposals, whichever is higher
     rhat: float  # the worst, in the best window so far. NaN if there is none
     emulator_error: float  # in U, over all the nodes of an emulator of the chains' own calls. Otherwise 0
+    step_size: float = 1.0  # of HMC
+    dear_gradients: bool = False  # each takes several calls
 
 
 class Measure(Enum):
@@ -127,10 +136,13 @@ class Switch:
 
 @dataclass(frozen=True)
 class Stop:
-    reason: Literal["verified", "failed_calls"]
+    reason: Literal["verified", "failed_calls", "divergences", "rough"]
 
 
 Decision: TypeAlias = Continue | Extend | Refit | Switch | Stop
+
+
+_COLLAPSED = 0.003  # a step size, in sds. The longest trajectory then moves less than a random walk does
 
 
 def decide(schedule: Schedule, facts: Facts) -> Decision:
@@ -140,6 +152,8 @@ def decide(schedule: Schedule, facts: Facts) -> Decision:
         return switch
     if isinstance(finding, Check) and (decision := _after_check(schedule, facts, finding)):
         return decision
+    if not schedule.cheap and facts.step_size < _COLLAPSED:
+        return Switch("gradient_free", 2 * FIRST_LENGTH)
     if facts.drawn >= schedule.limit:
         return Extend(check_after(facts.drawn)) if schedule.has_passed else _next_window(schedule, facts)
     if facts.tuning_left:
@@ -154,17 +168,32 @@ def decide(schedule: Schedule, facts: Facts) -> Decision:
 
 _FAST = 0.7  # an ESJD. Under two calls then give an effective draw, which leaves an emulator little to save
 _FAIR = 0.5  # an ESJD at which the first draws have mostly forgotten the particles, and so are worth keeping
+_HOPELESS = 0.1  # an ESJD, at which an effective draw costs more calls than a trajectory of true HMC does
+_STUCK = 0.02  # an ESJD, at which the chains make too few new calls to improve an emulator
 _REAL_GAIN = 1.1  # a smaller ratio of two ESJDs is within their noise
 
 
 def _after_tuning(schedule: Schedule, facts: Facts, mixing: Mixing) -> Switch | None:
     """Slow local moves call for an emulator. A slow emulator is fitted again, for as long as that speeds it up."""
+    if schedule.phase == "gradient_free":
+        return _step_down(schedule, facts) if mixing.esjd < _HOPELESS and not schedule.rough else None
+    if mixing.no_emulator:
+        return _step_down(schedule, facts) if max(schedule.surrogate_esjd, schedule.delayed_esjd) < _HOPELESS else None
     if schedule.phase == "delayed_acceptance":
         wanted = _REAL_GAIN * mixing.earlier_esjd < mixing.esjd < _FAST
+        if mixing.esjd < (_STUCK if wanted else _HOPELESS):
+            return _step_down(schedule, facts)
     else:  # on a skewed posterior, interpolated gradients fail in tails that a few transitions do not reach
         wanted = mixing.esjd < _FAST or mixing.skewed
     keep_draws = schedule.surrogate_esjd > _FAIR and facts.drawn <= FIRST_CHECK // 2
     return Switch("delayed_acceptance", schedule.planned, keep_draws) if wanted else None
+
+
+def _step_down(schedule: Schedule, facts: Facts) -> Switch:
+    """Gradient-free moves are worth a try only where HMC's would cost many times more, or be no use."""
+    if schedule.rough or (facts.dear_gradients and schedule.phase != "gradient_free"):
+        return Switch("gradient_free", FIRST_LENGTH)
+    return Switch("hmc", 2 * FIRST_LENGTH)
 
 
 def _after_check(schedule: Schedule, facts: Facts, check: Check) -> Decision | None:
@@ -174,9 +203,18 @@ def _after_check(schedule: Schedule, facts: Facts, check: Check) -> Decision | N
         return Stop("failed_calls") if schedule.checks_with_failures > 1 else _next_window(schedule, facts)
     if check.stops_short and _may_cut_short(schedule):
         return Refit(schedule.planned, cut_short=True)
+    if check.diverges:  # more draws cannot mend that, but shorter steps and newer coordinates may
+        return Refit(schedule.planned) if schedule.windows_diverged < _MOST_DIVERGED else _hopeless(check)
     if check.length >= schedule.limit and _worth_extending(schedule, check):
         return Extend(schedule.check_at)
     return None
+
+
+_MOST_DIVERGED = 3  # windows, by when the steps are as short as they will get
+
+
+def _hopeless(check: Check) -> Stop | None:
+    return Stop("divergences") if check.shortfall <= 1 else None
 
 
 _MOST_CUT_SHORT = 8  # a tail that outlasts this many refits needs longer windows, or true gradients
@@ -210,16 +248,22 @@ def _only_explores(schedule: Schedule, facts: Facts) -> bool:
 
 
 _POOR_ACCEPTANCE = 0.4  # below it, a chain often stays put for several draws running
-_HOPELESS = 0.1  # an ESJD, at which an effective draw costs more calls than a trajectory of true HMC does
 _FAR_APART = 1.2  # an R-hat that doubling the window will not bring down to the limit
+_LOST = 1.4  # one that better moves of the same kind will not either
 
 
-def _next_window(schedule: Schedule, facts: Facts) -> Refit | Switch:
+def _next_window(schedule: Schedule, facts: Facts) -> Refit | Switch | Stop:
     """After a window has failed. The first one's moves were fitted to the particles alone, so it gets more slack."""
+    longer, first = Refit(2 * schedule.planned), schedule.planned == FIRST_LENGTH
+    if not schedule.cheap:
+        return longer
+    if schedule.rough and schedule.phase == "gradient_free":  # the last resort
+        return Stop("rough") if schedule.planned >= _LONGEST_CHEAP and facts.rhat > _FAR_APART else longer
     stuck = facts.acceptance < _POOR_ACCEPTANCE
-    if schedule.planned == FIRST_LENGTH:
-        needs_gradients = stuck and schedule.surrogate_esjd < _HOPELESS
+    if first:  # an emulator learns from the chains' calls, so it can recover from far worse than the other moves can
+        fails = (stuck and schedule.surrogate_esjd < _HOPELESS) or (
+            schedule.phase != "delayed_acceptance" and facts.rhat > _LOST
+        )
     else:
-        lost = schedule.phase == "delayed_acceptance" and facts.rhat > _FAR_APART
-        needs_gradients = stuck or lost or schedule.planned >= _LONGEST_CHEAP
-    return Switch("hmc", 2 * FIRST_LENGTH) if schedule.cheap and needs_gradients else Refit(2 * schedule.planned)
+        fails = stuck or facts.rhat > _FAR_APART or schedule.planned >= _LONGEST_CHEAP
+    return _step_down(schedule, facts) if fails else longer

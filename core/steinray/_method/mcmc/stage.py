@@ -9,6 +9,7 @@ from steinray._diagnostics import evidence
 from steinray._method.evaluation.density import ShardedDensity
 from steinray._method.evaluation.evaluator import BudgetSpent
 from steinray._method.mcmc import adaptation, checking, tuning
+from steinray._method.mcmc.coordinates.warp import through
 from steinray._method.mcmc.moves.base import MetropolisHastings
 from steinray._method.mcmc.moves.independence import Independence
 from steinray._method.mcmc.moves.shared_round import SharedRound
@@ -26,12 +27,12 @@ class Verify:
 
     def step(self, density: ShardedDensity, rng: np.random.Generator, chains: Chains) -> Chains:
         """One transition of every chain, or the beginning of a window."""
-        decision = decide(chains.schedule, chains.facts)
+        decision = decide(chains.schedule, chains.facts(density.description))
         chains = chains.scheduled(finding=None)
         match decision:
             case Continue():
                 chains = self._measured(density, transition(density, rng, chains), decision.measure)
-                ends = isinstance(decide(chains.schedule, chains.facts), Stop)
+                ends = isinstance(decide(chains.schedule, chains.facts(density.description)), Stop)
                 return self.step(density, rng, chains) if ends else chains
             case Extend():
                 return self.step(density, rng, chains.scheduled(limit=decision.limit))
@@ -51,7 +52,7 @@ class Verify:
         if measure is Measure.MIXING:
             return tuning.measure_mixing(chains)
         probe_tails = measure is Measure.CONVERGENCE_AND_TAILS
-        return checking.check_window(density, self.settings, chains, probe_tails=probe_tails)
+        return checking.check_window(through(chains.warp, density), self.settings, chains, probe_tails=probe_tails)
 
 
 def transition(density: ShardedDensity, rng: np.random.Generator, chains: Chains) -> Chains:
@@ -59,21 +60,21 @@ def transition(density: ShardedDensity, rng: np.random.Generator, chains: Chains
     chains, cheap = replace(chains, transitions=chains.transitions + 1), chains.schedule.cheap
     if chains.tuning_left and not cheap:
         return tuning.tune_hmc(density, rng, chains)
-    kernel, before = chains.kernel, density.tally
+    kernel, before, warped, divergent = chains.kernel, density.tally, through(chains.warp, density), 0
     local = [move for move in kernel.moves if isinstance(move, MetropolisHastings)]
     order = Order.VALUE if cheap else Order.GRADIENT
     shared = SharedRound(kernel.independence, local, tuning.independence_share(chains), order)
-    points, info = shared.step(density, rng, chains.points)
+    points, info = shared.step(warped, rng, chains.points)
     if cheap:
         chains = replace(chains, experience=chains.experience.having_tried(info.trial))
     if chains.tuning_left:
         chains = replace(chains, tuning=tuning.observe(chains.tuning, info, points.x - chains.points.x))
     for move in kernel.moves:
         if not isinstance(move, MetropolisHastings):
-            points = move.step(density, rng, points)[0]
-    return replace(
-        chains, points=points, window=chains.window.with_draw(points, before, density.tally, info.log_weights)
-    )
+            points, own = move.step(warped, rng, points)
+            divergent += own.divergent
+    window = chains.window.with_draw(points, before, density.tally, info.log_weights, divergent)
+    return replace(chains, points=points, window=window)
 
 
 _FIRM_EVIDENCE = 0.033  # a standard error of the log evidence: three of them are a tenth

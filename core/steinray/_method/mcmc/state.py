@@ -6,18 +6,22 @@ import numpy as np
 
 from steinray._diagnostics.criteria import Diagnosis, Window
 from steinray._method.emulator.density import Emulator
+from steinray._method.mcmc.coordinates.warp import Warp
+from steinray._method.mcmc.modes import Modes
 from steinray._method.mcmc.moves.base import Move, Training
 from steinray._method.mcmc.moves.delayed_acceptance import DelayedAcceptance
 from steinray._method.mcmc.moves.hmc import leapfrog_steps
 from steinray._method.mcmc.moves.independence import Independence
 from steinray._method.mcmc.schedule import Facts, Schedule
 from steinray._method.numerics.mass_matrix import MassMatrix
-from steinray._models.base import Points
+from steinray._method.start.optima import Optima
+from steinray._models.base import Description, Order, Points
 from steinray._records import record
 from steinray._types import Array
 
 CHEAP_TUNING = 4  # transitions: the fewest from which an ESJD can be estimated
 _HMC_TUNING = 12  # transitions: four each to settle the step size under the first mass matrix, and under two refits
+SHARES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # never 0 or 1: each kind of move reaches places that the other cannot
 _MOST_EVALUATED = 4096  # several times what an emulator takes, so that its nodes can be chosen to be far apart
 
 
@@ -33,6 +37,8 @@ class Experience:
     evaluated: Points  # the latest that were tried. While HMC is being tuned, the chains' states
     step_size: float  # of HMC
     emulator: Emulator | None = None  # the latest, if the run began by emulating the model
+    optima: Optima | None = None  # this and the next are in the original coordinates
+    modes: Modes | None = None
 
     def having_tried(self, points: Points) -> "Experience":
         evaluated = Points.concatenate([self.evaluated, points])
@@ -67,6 +73,11 @@ class Tuning:
     def begin(cls, covariance: Array) -> "Tuning":
         return cls(np.diag(covariance).copy(), np.zeros((2, len(covariance))), np.zeros(2), np.zeros(2))
 
+    def esjd(self, shares: Array) -> Array:
+        """Of the slowest coordinate, for each share of independence proposals. Independent draws give 1."""
+        independent, local = self.squared_jumps / np.maximum(self.proposed, 1)[:, None] / self.variance / 2
+        return np.nan_to_num(np.outer(shares, independent) + np.outer(1 - shares, local)).min(1)
+
 
 @record("chains")
 class Chains:
@@ -79,6 +90,10 @@ class Chains:
     best: Diagnosis | None = None  # of the window that came closest to passing, which is the result
     transitions: int = 0
     stop_reason: str | None = None
+    warp: Warp | None = (
+        None  # if there is one, `points`, the kernel, the window and what was evaluated are in its terms
+    )
+    best_warp: Warp | None = None  # the same, for `best`
 
     @property
     def tuning_left(self) -> int:
@@ -88,8 +103,7 @@ class Chains:
     def rounds_per_transition(self) -> int:
         return 1 if self.schedule.cheap else 1 + leapfrog_steps(self.experience.step_size)
 
-    @property
-    def facts(self) -> Facts:
+    def facts(self, description: Description) -> Facts:
         # An emulator that the run began with was given nodes in the tails on purpose. Any other has only the chains'.
         delayed = None if self.experience.emulator else self.kernel.delayed_acceptance
         return Facts(
@@ -97,6 +111,8 @@ class Chains:
             tuning_left=self.tuning_left,
             acceptance=float((self.tuning.accepted / np.maximum(self.tuning.proposed, 1)).max()),
             rhat=float(self.best.rhat.max()) if self.best else np.nan,
+            dear_gradients=description.calls(Order.GRADIENT) > 1,
+            step_size=self.experience.step_size,
             emulator_error=max(patch.errors.mean() for patch in delayed.emulator.patches) if delayed else 0.0,
         )
 
@@ -107,4 +123,11 @@ class Chains:
 
 def training_of(points: Points, experience: Experience, kernel: Kernel) -> Training:
     known = experience.evaluated, experience.gradient_x, experience.gradients, experience.step_size
-    return Training(points, kernel.mass_matrix, kernel.independence.mixture, *known, experience.emulator)
+    return Training(
+        points,
+        kernel.mass_matrix,
+        kernel.independence.mixture,
+        *known,
+        experience.emulator,
+        several_modes=experience.modes is not None,
+    )

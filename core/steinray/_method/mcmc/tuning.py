@@ -6,34 +6,37 @@ from functools import partial
 import numpy as np
 
 from steinray._diagnostics import convergence
-from steinray._method.evaluation.density import Density
-from steinray._method.mcmc.moves.hmc import Hmc
+from steinray._method.evaluation.density import ShardedDensity
+from steinray._method.mcmc import adaptation
+from steinray._method.mcmc.coordinates.warp import through
+from steinray._method.mcmc.moves.hmc import TARGET_ACCEPTANCE, Hmc
 from steinray._method.mcmc.moves.shared_round import RoundInfo
-from steinray._method.mcmc.moves.table import fit_moves
 from steinray._method.mcmc.schedule import Mixing
-from steinray._method.mcmc.state import Chains, Tuning, training_of
+from steinray._method.mcmc.state import SHARES, Chains, Tuning
 from steinray._method.numerics.linalg import dot
 from steinray._method.numerics.mass_matrix import MassMatrix
 from steinray._models.base import Points
 from steinray._types import Array
 
-_MASS_MATRIX_EVERY = 4  # transitions, which the step size needs in order to settle after each refit
+_REFIT_EVERY = 4  # transitions, which the step size needs in order to settle after each refit
+_REMEMBERED = 6  # transitions. Earlier ones may be from before the chains had reached the posterior
+_MOST_HALVINGS = 3
 
 
-def tune_hmc(density: Density, rng: np.random.Generator, chains: Chains) -> Chains:
-    """One trajectory, whose end is not a draw. It adapts the step size, and the last one fits the window's moves."""
-    (n, d), kernel, done = chains.points.x.shape, chains.kernel, chains.tuning.transitions + 1
-    hmc = Hmc(kernel.mass_matrix, chains.experience.step_size)
-    points, info = hmc.step(density, rng, chains.points)
-    states = Points.concatenate([chains.experience.evaluated, points]) if done > 1 else points
-    experience = replace(chains.experience, evaluated=states, step_size=hmc.adapted(info).step_size)
-    if chains.tuning_left == 1:
-        kernel = replace(kernel, moves=fit_moves(density, rng, "hmc", training_of(points, experience, kernel)))
-        experience = replace(experience, evaluated=points)
-    elif n >= 2 * d and done % _MASS_MATRIX_EVERY == 0:
-        kernel = replace(kernel, mass_matrix=MassMatrix.of(states))
-    tuning = replace(chains.tuning, transitions=done)
-    return replace(chains, points=points, experience=experience, kernel=kernel, tuning=tuning)
+def tune_hmc(density: ShardedDensity, rng: np.random.Generator, chains: Chains) -> Chains:
+    """One trajectory, whose end is not a draw. It adapts the step size, and now and then the coordinates too."""
+    n, done, experience = len(chains.points), chains.tuning.transitions + 1, chains.experience
+    hmc = Hmc(chains.kernel.mass_matrix, experience.step_size)
+    points, info = hmc.step(through(chains.warp, density), rng, chains.points)
+    states = Points.concatenate([experience.evaluated, points]) if done > 1 else points
+    states = states.take(np.arange(len(states))[-_REMEMBERED * n :])
+    # Each window that diverged halves the rejections that are allowed.
+    target = 1 - (1 - TARGET_ACCEPTANCE) / 2 ** min(chains.schedule.windows_diverged, _MOST_HALVINGS)
+    experience = replace(experience, evaluated=states, step_size=hmc.adapted(info, target).step_size)
+    chains = replace(chains, points=points, experience=experience, tuning=replace(chains.tuning, transitions=done))
+    if not chains.tuning_left:
+        return adaptation.with_tuned_moves(density, rng, chains)
+    return chains if done % _REFIT_EVERY else adaptation.with_new_coordinates(density, rng, chains, states.x)
 
 
 def observe(tuning: Tuning, info: RoundInfo, displacement: Array) -> Tuning:
@@ -49,10 +52,9 @@ def observe(tuning: Tuning, info: RoundInfo, displacement: Array) -> Tuning:
     )
 
 
-_SHARES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # never 0 or 1: each kind of move reaches places that the other cannot
 # While tuning, both kinds are tried alike. But delayed acceptance makes independence moves of its own, on the emulator.
-_TUNING_SHARE = {"surrogate_hmc": 0.5, "delayed_acceptance": 0.3}
-_HMC_SHARE = 0.15  # HMC is used where independence proposals have failed, so they only keep the modes in touch
+_TUNING_SHARE = {"surrogate_hmc": 0.5, "delayed_acceptance": 0.3, "gradient_free": 0.5}
+_HMC_SHARE = 0.5  # of the round that goes with each trajectory
 
 
 def independence_share(chains: Chains) -> float:
@@ -61,9 +63,7 @@ def independence_share(chains: Chains) -> float:
         return _HMC_SHARE
     if chains.tuning_left:
         return _TUNING_SHARE[chains.schedule.phase]
-    tuning = chains.tuning
-    independent, local = tuning.squared_jumps / np.maximum(tuning.proposed, 1)[:, None] / tuning.variance
-    return float(_SHARES[np.argmax([(share * independent + (1 - share) * local).min() for share in _SHARES])])
+    return float(SHARES[chains.tuning.esjd(SHARES).argmax()])
 
 
 def _local_esjd(chains: Chains) -> float:
@@ -89,5 +89,7 @@ def measure_mixing(chains: Chains) -> Chains:
     schedule, esjd = chains.schedule, _local_esjd(chains)
     if schedule.phase == "delayed_acceptance":
         return chains.scheduled(finding=Mixing(esjd, schedule.delayed_esjd, skewed=False), delayed_esjd=esjd)
+    if schedule.phase == "gradient_free":
+        return chains.scheduled(finding=Mixing(float(chains.tuning.esjd(SHARES).max()), 0, skewed=False))
     finding = Mixing(esjd, schedule.surrogate_esjd, _skewed(chains.points, chains.kernel.mass_matrix))
     return chains.scheduled(finding=finding, surrogate_esjd=esjd)

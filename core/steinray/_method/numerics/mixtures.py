@@ -12,6 +12,7 @@ from steinray._types import Array
 _CACHED = 2**18  # numbers that are worked on at a time: 2 MB, which stays in the processor's cache
 _NEGLIGIBLE = -60  # a logarithm that adds nothing to a sum. Lower ones are raised to it, since underflow is slow
 _MOST_FITTED_STATES = 4000  # enough for a dozen components, and it bounds the time of EM
+_STATES_PER_DIMENSION = 20  # distinct ones, for each component that is fitted to a mode
 _FITTED_SHARE = 0.7  # of the weight. The older components keep the rest, so ground that the states missed is not lost
 
 
@@ -30,12 +31,16 @@ class Components:
     roots: Array
     freedom: Array  # (K,): the degrees of freedom of ξ, or 0 where it is normal
 
+    @classmethod
+    def joined(cls, parts: list["Components"]) -> "Components":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def weighing(self, share: float) -> "Components":
+        return replace(self, weights=share * self.weights)
+
     def blend(self, other: "Components", share: float) -> "Components":
         """These with the weight `share`, and the others with the rest."""
-        rest = (
-            np.concatenate([getattr(self, f), getattr(other, f)]) for f in ("centres", "spreads", "roots", "freedom")
-        )
-        return Components(np.r_[share * self.weights, (1 - share) * other.weights], *rest)
+        return Components.joined([self.weighing(share), other.weighing(1 - share)])
 
     def log_terms(self, z: Array) -> Array:
         """(K, n): the logarithm of each component's weight times its density."""
@@ -83,13 +88,27 @@ class Mixture:
     def refitted(self, rng: np.random.Generator, states: Array) -> "Mixture":
         """This mixture, with most of its weight moved to new components that are fitted to `states`."""
         states = states[rng.choice(len(states), min(len(states), _MOST_FITTED_STATES), replace=False)]
-        fitted = _fitted((states - self.mean) @ self.inverse.T)
+        fitted = _fitted((states - self.mean) @ self.inverse.T, _component_count(len(self.mean)))
         return replace(self, components=fitted.blend(self.components, _FITTED_SHARE))
 
     def with_gaussians(self, centres: Array, precisions: Array, share: float) -> "Mixture":
         """This mixture, with `share` of its weight moved to a normal component on each of `centres`."""
         local = _local((centres - self.mean) @ self.inverse.T, self.factor.T @ precisions @ self.factor)
         return replace(self, components=local.blend(self.components, share))
+
+    def for_mode(
+        self, rng: np.random.Generator, centre: Array, precision: Array, states: Array, weight: float
+    ) -> Components:
+        """Components for one of several modes, which holds `weight` of the mass, and whose draws are `states`."""
+        normal = _local((centre[None] - self.mean) @ self.inverse.T, (self.factor.T @ precision @ self.factor)[None])
+        size, d = np.sqrt(_WIDE_VARIANCE), len(centre)
+        wide = replace(
+            normal, spreads=size * normal.spreads, roots=normal.roots / size, freedom=np.full(1, _WIDE_FREEDOM)
+        )
+        parts, states = normal.blend(wide, 0.5), rng.permutation(states)[:_MOST_FITTED_STATES]
+        if count := min(len(np.unique(states, axis=0)) // (_STATES_PER_DIMENSION * d), _component_count(d)):
+            parts = _fitted((states - self.mean) @ self.inverse.T, count).blend(parts, _FITTED_SHARE)
+        return parts.weighing(weight)
 
     def log_density(self, x: Array) -> Array:
         terms = self.components.log_terms((x - self.mean) @ self.inverse.T)
@@ -125,10 +144,13 @@ _LEAST_MEMBERSHIP = 1e-9  # so that no component is ever empty
 _FITTED_FREEDOM = 5.0  # the states stop where the chains did, and the posterior's tails go on
 
 
-def _fitted(z: Array) -> Components:
+def _component_count(d: int) -> int:
+    return max(1, min(_MOST_COMPONENTS, _COMPONENTS_TIMES_D // d))
+
+
+def _fitted(z: Array, count: int) -> Components:
     """Student-t components on the means and covariances that EM finds for a normal mixture."""
     size, d = z.shape
-    count = max(1, min(_MOST_COMPONENTS, _COMPONENTS_TIMES_D // d))
     membership = np.eye(count)[squared_distances(z, z[:count]).argmin(1)].T + _LEAST_MEMBERSHIP
     for _ in range(_EM_ITERATIONS if count > 1 else 1):
         mass = membership.sum(1)

@@ -21,8 +21,7 @@ from steinray._method.evaluation.evaluator import Evaluator
 from steinray._method.mcmc import adaptation
 from steinray._method.mcmc.moves.delayed_acceptance import is_usable
 from steinray._method.plan import outgrown
-from steinray._method.start import particles, reuse
-from steinray._method.start.guesses import guessed
+from steinray._method.start import inspection, particles, restart, reuse
 from steinray._method.start.optima import Optima
 from steinray._method.start.thrifty import search as thrifty
 from steinray._method.state import State
@@ -59,6 +58,8 @@ class EmulatedPath:
         """One step of the current stage, or the hand-over to the next."""
         if not (emulation := state.emulation):
             return self._advance_search(rng, state)
+        if again := restart.after_better_basin(self._evaluator, state, emulation.calls):
+            return again
         emulation = replace(emulation, steps=emulation.steps + 1)
         if emulation.design is not None and not emulation.given_up:
             return replace(state, emulation=self._learning.step(self._evaluator, rng, emulation))
@@ -71,18 +72,25 @@ class EmulatedPath:
     def _advance_search(self, rng: np.random.Generator, state: State) -> State:
         evaluator, search = self._evaluator, state.thrifty_search
         if search is None:
-            guesses = guessed(evaluator, self._settings.guess)
+            guesses = restart.first_points(evaluator, self._settings, state)
             search = thrifty.begin(rng, evaluator.description, guesses, self._settings.starts)
-            if self._reused:
+            if self._reused and state.leads is None:
                 search = reuse.search_after(evaluator, rng, search, self._reused)
             if self._given is not None:
                 x = evaluator.apply([methodcaller("from_user", self._given)])[0]
                 return self._emulating(state, search.calls, regions.of_particles(x))
         if not search.finished:
-            return replace(state, thrifty_search=thrifty.Thrifty().step(evaluator, rng, search))
+            search = thrifty.Thrifty().step(evaluator, rng, search)
+            return restart.with_circles_turned(evaluator, replace(state, thrifty_search=search), search.best_optimum)
         optima = evaluator.apply([partial(thrifty.optima, search)])[0]
         state = replace(state, thrifty_search=None, optima=optima)
-        return self._emulating(state, search.calls, regions.around(rng, optima) if len(optima.x) else ())
+        if len(optima.x):
+            flat, lost = inspection.without_curvature(evaluator, optima.hessians[0]), not optima.has_converged
+            state = replace(
+                state, inspection=inspection.inspected(evaluator, state.inspection, optima.x[0], flat, repeat=lost)
+            )
+        smooth = len(optima.x) and not len(state.inspection.stepped)
+        return self._emulating(state, search.calls, regions.around(rng, optima) if smooth else ())
 
     def _emulating(self, state: State, calls: Points, around: tuple[Region, ...]) -> State:
         if not around:
@@ -94,7 +102,7 @@ class EmulatedPath:
     def _starting_again(self, state: State) -> State:
         """The exact path makes its own search, unless this one converged."""
         optima = state.optima
-        if not (len(optima.x) and optima.converged is not None and optima.converged[0]):
+        if not optima.has_converged:
             optima = replace(Optima.none(self._evaluator.description), complete=optima.complete)
             self._evaluator.scale = None
         return replace(state, plan=replace(state.plan, emulate=False), optima=optima)
@@ -157,5 +165,11 @@ class EmulatedPath:
         calls = Points.concatenate([emulation.calls, points])
         points = points.take(np.resize(finite, len(points)))
         emulated = self._emulated(emulation)
-        exact = adaptation.first_delayed_window(evaluator, rng, points, calls, emulated, emulation.emulator)
-        return replace(state, plan=plan, emulation=replace(emulation, chains=None), chains=exact)
+        exact = adaptation.first_delayed_window(
+            evaluator, rng, points, calls, emulated, emulation.emulator, state.optima
+        )
+        found, best = state.inspection, calls.x[calls.energy.argmin()]
+        if emulation.given_up:  # a random model would be why
+            found = inspection.inspected(evaluator, found, best, found.inert, repeat=True)
+        exact = exact.scheduled(rough=found.rough)
+        return replace(state, plan=plan, emulation=replace(emulation, chains=None), chains=exact, inspection=found)

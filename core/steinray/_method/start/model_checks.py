@@ -30,18 +30,26 @@ _NO_GRADIENT = 1e-8  # relative to the gradient's largest component: the roundin
 _INVOLVED = 0.2  # a parameter's part in a flat direction, relative to the largest, at which it is worth naming
 
 
+_FAR = np.array([3, 100, 1e5])  # distances along a flat direction, at which an end of it is looked for
+_ENDED = 1  # a change in U
+
+
 def refuse_flat(density: ShardedDensity, points: Points, hessians: Array) -> None:
-    """Raises if, at every point given, some direction has neither curvature nor gradient."""
+    """Raises if, at every point given, some direction has neither curvature nor gradient, and if that has no end."""
     eigen = ScaledEigen.of(hessians)
     gradient = abs(eigen.project(points.gradient))
     flat = (abs(eigen.values) < SINGULAR) & (gradient <= _NO_GRADIENT * gradient.max(1, keepdims=True))
-    if flat.any(1).all():
-        labels = density.description.coordinates.labels
-        weight = abs(eigen.vectors[0][:, flat[0]]).max(1)
+    if not flat.any(1).all():
+        return
+    vectors = eigen.vectors[0][:, flat[0]]
+    x = points.x[0] + np.multiply.outer(np.outer([1, -1], _FAR), vectors.T / eigen.size[0])
+    change = density.points(x.reshape(-1, x.shape[-1]), Order.VALUE).energy.reshape(x.shape[:-1]) - points.energy[0]
+    if (endless := ~(change > _ENDED).any(1).all(0)).any():
+        labels, weight = density.description.coordinates.labels, abs(vectors[:, endless]).max(1)
         names = [labels[i] for i in np.flatnonzero(weight > _INVOLVED * weight.max())]
         what = names[0] if len(names) == 1 else f"some combination of {listing(names, 12)}"
         raise ModelError(
-            f"The density is flat along {what}, so the posterior is improper. "
+            f"The density is flat along {what}, as far out as was tried, so the posterior looks improper. "
             "Add a prior, declare bounds with sr.Interval, or remove what the model does not use."
         )
 

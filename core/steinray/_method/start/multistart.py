@@ -51,6 +51,12 @@ class Search:
         return self.steps - self.wave_began
 
     @property
+    def best_optimum(self) -> Points | None:
+        """The lowest start, if it has converged or will go no further."""
+        best = _energy(self.points).argmin(0, keepdims=True)
+        return self.points.take(best) if self.converged[best[0]] or self.finished else None
+
+    @property
     def active(self) -> Array:
         return ~self.converged & ~self.retired
 

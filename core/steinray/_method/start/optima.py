@@ -8,6 +8,8 @@ from steinray._models.base import Description, Target
 from steinray._records import record
 from steinray._types import Array
 
+_NO_MASS = 1e-12  # to change a sd, a lighter optimum would have to lie a million sds away
+OWN_TAIL = 50  # a squared distance. An optimum's tails, and the emulator's design, reach about 7 sds
 _SD_WITH_NO_OPTIMUM = 2  # on the unconstrained scale. It is about the range in which Stan starts its chains
 
 
@@ -39,6 +41,30 @@ class Optima:
         x, energy, hessians = x[order], energy[order], hessians[order]
         mass, log_density = softmax(-energy - np.linalg.slogdet(hessians)[1] / 2), target.user_log_density(x, energy)
         return cls(x, target.to_user(x), hessians, mass, converged[order], energy, starts[order], True, log_density)
+
+    @property
+    def has_converged(self) -> bool:
+        """The best of them."""
+        return bool(len(self.x) and (self.converged is None or self.converged[0]))
+
+    def that_matter(self) -> "Optima":
+        """Without those that are too light to change any sd. A search of many starts can find hundreds of them."""
+        rows = self.mass > _NO_MASS
+        return Optima(self.x[rows], self.values[rows], self.hessians[rows], self.mass[rows])
+
+    def _square(self, i: int, j: int) -> float:
+        offset = self.x[i] - self.x[j]
+        return float(max(offset @ self.hessians[i] @ offset, offset @ self.hessians[j] @ offset))
+
+    def groups(self, rows: Array) -> list[list[int]]:
+        """Those optima, heaviest first, in groups whose tails overlap."""
+        groups: list[list[int]] = []
+        for k in rows[np.argsort(-self.mass[rows], kind="stable")]:
+            near = (group for group in groups if any(self._square(k, j) < OWN_TAIL for j in group))
+            if (group := next(near, None)) is None:
+                groups.append(group := [])
+            group.append(int(k))
+        return groups
 
     def conditional_sd(self) -> Array | None:
         """Of each coordinate, at the heaviest optimum."""

@@ -46,6 +46,25 @@ def _layouts(model: Callable[[], Any]) -> tuple[Layout, Layout]:
     return layout_of(free), layout_of(reported)
 
 
+def _angles(model: Callable[[], Any]) -> list[str]:
+    """The latent sites whose support is the circle."""
+    import jax
+    from numpyro import distributions, handlers, infer
+
+    names = []
+
+    def look() -> None:
+        placed = handlers.substitute(handlers.seed(model, 0), substitute_fn=infer.init_to_uniform)
+        for name, site in handlers.trace(placed).get_trace().items():
+            if site["type"] == "sample" and not site["is_observed"]:
+                support = getattr(site["fn"].support, "base_constraint", site["fn"].support)
+                names.extend([name] * isinstance(support, type(distributions.constraints.circular)))
+
+    with jax.enable_x64(True):
+        jax.eval_shape(look)
+    return names
+
+
 class _NumPyroModel(Model):
     def __init__(self, model: Callable[[], Any]) -> None:
         self._model = model
@@ -55,10 +74,20 @@ class _NumPyroModel(Model):
         require_extra("numpyro")
         import jax
         import jax.numpy as jnp
-        from numpyro import handlers
+        from numpyro import distributions, handlers
         from numpyro.infer import util
 
-        free, reported = self._free, self._reported
+        free, reported, angles = self._free, self._reported, _angles(self._model)
+        to_angle = distributions.biject_to(distributions.constraints.circular)
+
+        def own(x: Any) -> dict[str, Any]:
+            """NumPyro's own unconstrained values. It cuts a circle at ±π for good, so x holds the angle itself."""
+            return {name: to_angle.inv(part) if name in angles else part for name, part in free.split(x).items()}
+
+        def log_density(x: Any) -> Any:
+            named = own(x)
+            stretch = sum(to_angle.log_abs_det_jacobian(named[name], to_angle(named[name])).sum() for name in angles)
+            return -util.potential_energy(*call(), named) - stretch
 
         def call() -> tuple[Any, ...]:  # a seed handler has state, so each trace needs its own
             return handlers.seed(self._model, 0), (), {}
@@ -67,22 +96,20 @@ class _NumPyroModel(Model):
             return jnp.concatenate([jnp.asarray(named[name], dtype=float).ravel() for name in layout.names])
 
         def constrain(x: Any) -> Any:
-            return flat(reported, util.constrain_fn(*call(), free.split(x), return_deterministic=True))
+            return flat(reported, util.constrain_fn(*call(), own(x), return_deterministic=True))
 
         def unconstrain(values: Any) -> Any:
             latent = {name: value for name, value in reported.split(values).items() if name in free.names}
-            return flat(free, util.unconstrain_fn(*call(), latent))
+            return flat(free, util.unconstrain_fn(*call(), latent) | {name: latent[name] for name in angles})
 
-        logp, grad, hessian = with_derivatives(
-            lambda x: -util.potential_energy(*call(), free.split(x)), free.size, "the model"
-        )
+        logp, grad, hessian = with_derivatives(log_density, free.size, "the model")
         maps = compiled(constrain, free.size, "the model"), compiled(unconstrain, reported.size, "the model")
 
         def constrained_logp(x: Any) -> Any:
             with jax.enable_x64(True):
-                return util.log_density(*call(), util.constrain_fn(*call(), free.split(jnp.asarray(x))))[0]
+                return util.log_density(*call(), util.constrain_fn(*call(), own(jnp.asarray(x))))[0]
 
-        return ProgramTarget(Program(free, reported, *maps, logp, grad, hessian, constrained_logp))
+        return ProgramTarget(Program(free, reported, *maps, logp, grad, hessian, constrained_logp, angles))
 
 
 def from_numpyro(model: Callable[..., Any], args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None) -> Model:

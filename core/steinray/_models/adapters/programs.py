@@ -1,7 +1,8 @@
 """What models from probabilistic programming languages share: they bring their own unconstrained scale."""
 
+import copy
 import importlib.util
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from steinray._errors import InputError, listing
 from steinray._layout import Layout
 from steinray._models.base import Computed, Evaluation, Order, Points, Target
 from steinray._models.calls import CallLog, Failure, Tally
-from steinray._models.constraints import Real, Transform
+from steinray._models.constraints import Periodic, Real, Transform
 from steinray._models.density import DensityTarget
 from steinray._models.functions import Arguments
 from steinray._types import Array
@@ -50,6 +51,7 @@ class Program:
     grad: Function | None
     hessian: Function | None
     constrained_logp: Function  # of the free coordinates too, but without the Jacobian
+    angles: Collection[str] = ()  # the variables whose free coordinate is the angle itself, from −π to π
 
 
 def _row_by_row(function: Function, rows: Array, size: int) -> Array:
@@ -65,35 +67,52 @@ def _row_by_row(function: Function, rows: Array, size: int) -> Array:
 class ProgramTarget(Target):
     def __init__(self, program: Program) -> None:
         free, self._program = program.free, program
-        line = Transform({name: Real(shape) for name, shape in zip(free.names, free.shapes, strict=True)})
+        line = Transform(
+            {
+                name: Periodic(-np.pi, np.pi, shape) if name in program.angles else Real(shape)
+                for name, shape in zip(free.names, free.shapes, strict=True)
+            }
+        )
         functions = program.logp, program.grad, program.hessian
         self._density = DensityTarget(
             line, Arguments(free, named=False), *functions, vectorized=False, hand_written=False
         )
         self.description = replace(self._density.description, layout=program.reported, free=free)
         self.model_function, self.functions = self._density.model_function, self._density.functions
+        self.circles = line.circles
+
+    def turned(self, turns: Array) -> "ProgramTarget":
+        turned = copy.copy(self)
+        turned._density = self._density.turned(turns)
+        return turned
+
+    def _constrained(self, free: Array) -> Array:
+        return _row_by_row(self._program.constrain, free, self._program.reported.size)
+
+    def _free(self, values: Array) -> Array:
+        free = _row_by_row(self._program.unconstrain, values, self._program.free.size)
+        return np.where(np.isfinite(free).all(1, keepdims=True), free, np.nan)
 
     def to_user(self, x: Array) -> Array:
-        return _row_by_row(self._program.constrain, x, self._program.reported.size)
+        return self._constrained(self._density.to_user(x))
 
     def from_user(self, values: Array) -> Array:
-        x = _row_by_row(self._program.unconstrain, values, self._program.free.size)
-        return np.where(np.isfinite(x).all(1, keepdims=True), x, np.nan)
+        return self._density.from_user(self._free(values))
 
     def compute(self, x: Array, values: Array, order: Order, scale: Array | None, log: CallLog) -> Computed:
         return self._density.compute(x, x, order, scale, log)
 
     def user_log_density(self, x: Array, energy: Array) -> Array:
-        return _row_by_row(self._program.constrained_logp, x, 1)[:, 0]
+        return _row_by_row(self._program.constrained_logp, self._density.to_user(x), 1)[:, 0]
 
     def at_user_point(self, values: Array) -> Evaluation:
-        x = self.from_user(values[None])[0]
+        x = self._free(values[None])[0]
         return Evaluation(float(self._program.constrained_logp(x)) if np.isfinite(x).all() else -np.inf)
 
     def evaluate(self, x: Array, order: Order, scale: Array | None, log: CallLog) -> tuple[Points, Tally, Array | None]:
         def on_user_scale(failures: tuple[Failure, ...]) -> tuple[Failure, ...]:
             with np.errstate(all="ignore"):
-                return tuple(replace(each, values=self.to_user(each.values[None])[0]) for each in failures)
+                return tuple(replace(each, values=self._constrained(each.values[None])[0]) for each in failures)
 
         points, tally, curvature = super().evaluate(x, order, scale, log)
         broken, not_finite = on_user_scale(tally.broken_examples), on_user_scale(tally.not_finite_examples)

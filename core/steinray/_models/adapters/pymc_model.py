@@ -51,6 +51,7 @@ def _inverse(model: Any, free: Layout, reported: Layout) -> Function:
 def _program(model: Any) -> Program:
     import pytensor
     from pymc import pytensorf
+    from pymc.logprob.transforms import CircularTransform
 
     shapes = model.eval_rv_shapes()
     inputs = [model.rvs_to_values[variable] for variable in model.free_RVs]
@@ -76,7 +77,8 @@ def _program(model: Any) -> Program:
     grad = None if gradient is None else compiled(gradient)
     on_demand = functools.cache(lambda: compiled(constrained))
     maps = compiled(_flat(values)), _inverse(model, free, reported)
-    return Program(free, reported, *maps, compiled(logp), grad, None, lambda at: on_demand()(at))
+    angles = [each.name for each in model.free_RVs if isinstance(model.rvs_to_transforms[each], CircularTransform)]
+    return Program(free, reported, *maps, compiled(logp), grad, None, lambda at: on_demand()(at), angles)
 
 
 class _PyMCModel(Model):

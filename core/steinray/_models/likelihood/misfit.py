@@ -45,6 +45,10 @@ class _Block(ABC):
     def draw(self, predicted: Array, values: Array, generator: np.random.Generator) -> Array:
         """New observations about one prediction (k,), at one point (d,)."""
 
+    @abstractmethod
+    def scores(self, predicted: Array, values: Array) -> Array:
+        """One prediction's residuals, on the scale on which the noise would make them standard normal."""
+
     def objection(self, predicted: Array, values: Array) -> str | None:
         """Why one finite prediction has density zero, if the noise rules it out."""
         return None
@@ -132,6 +136,9 @@ class _Independent(_Block):
         given = {name: np.where(usable, array, 1) for name, array in given.items()}
         return np.where(usable, self._noise._draw(predicted[None], given, generator)[0], np.nan)
 
+    def scores(self, predicted: Array, values: Array) -> Array:
+        return self._noise._scores(self._data, predicted[None], self._given(values[None], self._seen))[0]
+
     def objection(self, predicted: Array, values: Array) -> str | None:
         energy = self._noise._energy(self._data, predicted[None], self._given(values[None], self._seen))[0]
         bad = np.flatnonzero(~np.isfinite(energy) & (predicted <= 0) & (predicted > -1e100))  # not an overflow
@@ -154,6 +161,9 @@ class _Correlated(_Block):
 
     def _residual(self, predicted: Array) -> Array:
         return self._whiten @ (predicted - self._data)[:, :, None]
+
+    def scores(self, predicted: Array, values: Array) -> Array:
+        return -self._residual(predicted[None])[0, :, 0]
 
     def energy(self, predicted: Array, values: Array) -> Array:
         return (self._residual(predicted)[:, :, 0] ** 2).sum(1) / 2 + self._constant
@@ -224,6 +234,13 @@ class Misfit:
     def objection(self, predicted: Array, values: Array) -> str | None:
         """Why one point's finite prediction has density zero, if its noise rules it out."""
         return next(filter(None, (block.objection(predicted[part], values) for block, part in self._parts)), None)
+
+    def scores(self, predicted: Array, values: Array) -> dict[Any, tuple[Array, Array]]:
+        """For each output of one point: its residuals as normal scores, and its prediction."""
+        return {
+            key: (block.scores(predicted[part], values), predicted[part])
+            for key, (block, part) in zip(self.blocks, self._parts, strict=True)
+        }
 
     def derivatives(self, predicted: Array, values: Array) -> Derivatives:
         by_argument = np.zeros((3, *values.shape))

@@ -1,12 +1,12 @@
 """The distributions of one observation y about its prediction F: their densities, gradients, curvatures and draws."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import betaln, digamma, gammaln, xlogy, zeta
+from scipy.special import betainc, betaln, digamma, gammaln, ndtri, pdtr, pdtrc, stdtr, xlogy, zeta
 
 from steinray._errors import InputError
 from steinray._models.calls import numbers
@@ -33,6 +33,11 @@ class Terms:
     gradient: Array
     root: Array
     by_argument: dict[str, ArgumentTerms] = field(default_factory=dict)
+
+
+def _depth(tail: Array) -> Array:
+    """How far out a standard normal has that much beyond it."""
+    return -ndtri(np.maximum(tail, np.finfo(float).tiny))
 
 
 class Noise(ABC):
@@ -76,6 +81,10 @@ class Noise(ABC):
     def _terms(self, data: Array, mean: Array, given: Mapping[str, Array]) -> Terms: ...
 
     @abstractmethod
+    def _scores(self, data: Array, mean: Array, given: Mapping[str, Array]) -> Array:
+        """The standard normal quantiles at which the observations lie."""
+
+    @abstractmethod
     def _draw(self, mean: Array, given: Mapping[str, Array], generator: np.random.Generator) -> Array:
         """New observations. NaN where F is outside the distribution's range."""
 
@@ -113,6 +122,9 @@ class Normal(Noise):
             {key: ArgumentTerms(share * excess, 2 * share**2, 2) for key, share in shares.items()},
         )
 
+    def _scores(self, data: Array, mean: Array, given: Mapping[str, Array]) -> Array:
+        return (data - mean) / self._sd(mean, given)
+
     def _draw(self, mean: Array, given: Mapping[str, Array], generator: np.random.Generator) -> Array:
         return mean + self._sd(mean, given) * generator.standard_normal(mean.shape)
 
@@ -135,6 +147,9 @@ class LogNormal(Noise):
     def _terms(self, data: Array, mean: Array, given: Mapping[str, Array]) -> Terms:
         residual, root = np.log(mean / data) / given["sd"], 1 / (given["sd"] * mean)
         return Terms(residual * root, root, {"sd": ArgumentTerms(1 - residual**2, np.full_like(mean, 2), 2)})
+
+    def _scores(self, data: Array, mean: Array, given: Mapping[str, Array]) -> Array:
+        return np.log(data / mean) / given["sd"]
 
     def _draw(self, mean: Array, given: Mapping[str, Array], generator: np.random.Generator) -> Array:
         return np.where(mean >= 0, mean, np.nan) * np.exp(given["sd"] * generator.standard_normal(mean.shape))
@@ -167,6 +182,9 @@ class StudentT(Noise):
         }
         return Terms(weight * residual / sd, np.sqrt(weight) / sd, by_argument)
 
+    def _scores(self, data: Array, mean: Array, given: Mapping[str, Array]) -> Array:
+        return np.sign(data - mean) * _depth(stdtr(given["df"], -abs(data - mean) / given["sd"]))
+
     def _draw(self, mean: Array, given: Mapping[str, Array], generator: np.random.Generator) -> Array:
         return mean + given["sd"] * generator.standard_t(given["df"])
 
@@ -183,6 +201,14 @@ def _count_terms(data: Array, mean: Array, dispersion: Array | float) -> tuple[A
     """(F − y) / variance and 1 / √variance. A prediction that is zero, as at day 0, carries no weight."""
     some, inflation = np.where(mean > 0, mean, np.inf), 1 + dispersion * mean
     return (1 - data / some) / inflation, 1 / np.sqrt(some * inflation)
+
+
+def _count_scores(data: Array, at_most: Callable[[Array], Array], above: Callable[[Array], Array]) -> Array:
+    """Each count is put at a random place within its own probability, so that the scores are exactly normal."""
+    place, fewer = np.random.default_rng(0).random(len(data)), np.maximum(data - 1, 0)
+    below = place * at_most(data) + (1 - place) * np.where(data > 0, at_most(fewer), 0)
+    beyond = place * above(data) + (1 - place) * np.where(data > 0, above(fewer), 1)
+    return np.where(below < beyond, -_depth(below), _depth(beyond))
 
 
 def _draw_counts(mean: Array, generator: np.random.Generator) -> Array:
@@ -202,6 +228,9 @@ class Poisson(_Counts):
 
     def _terms(self, data: Array, mean: Array, given: Mapping[str, Array]) -> Terms:
         return Terms(*_count_terms(data, mean, 0))
+
+    def _scores(self, data: Array, mean: Array, given: Mapping[str, Array]) -> Array:
+        return _count_scores(data, lambda k: pdtr(k, mean), lambda k: pdtrc(k, mean))
 
     def _draw(self, mean: Array, given: Mapping[str, Array], generator: np.random.Generator) -> Array:
         return _draw_counts(mean, generator)
@@ -248,6 +277,12 @@ class NegativeBinomial(_Counts):
         # The information has no closed form. This is that of a normal distribution with the same variance.
         return Terms(
             *_count_terms(data, mean, given["dispersion"]), {"dispersion": ArgumentTerms(gradient, share**2 / 2, 1)}
+        )
+
+    def _scores(self, data: Array, mean: Array, given: Mapping[str, Array]) -> Array:
+        size, odds = 1 / given["dispersion"], given["dispersion"] * mean
+        return _count_scores(
+            data, lambda k: betainc(size, k + 1, 1 / (1 + odds)), lambda k: betainc(k + 1, size, odds / (1 + odds))
         )
 
     def _draw(self, mean: Array, given: Mapping[str, Array], generator: np.random.Generator) -> Array:

@@ -119,6 +119,10 @@ class _Uniform(_ClosedForm):
         return np.clip(super().to_user(z), *self._bounds)
 
 
+class Circular(_Uniform):
+    """Uniform on a circle, on which the two bounds are the same point."""
+
+
 # name: its arguments, the condition on them in words and as a test, and the distribution
 _WRITTEN: dict[str, tuple[str, str, Callable[..., bool], Callable[..., Distribution]]] = {
     "normal": ("mean, sd", "sd > 0", lambda m, s: s > 0, lambda m, s: _ClosedForm("norm", m, s)),
@@ -130,6 +134,7 @@ _WRITTEN: dict[str, tuple[str, str, Callable[..., bool], Callable[..., Distribut
     ),
     "halfnormal": ("sd", "sd > 0", lambda s: s > 0, lambda s: _ClosedForm("halfnorm", 0, s)),
     "uniform": ("low, high", "low < high", lambda a, b: 0 < b - a < math.inf, _Uniform),
+    "circular": ("low, high", "low < high", lambda a, b: 0 < b - a < math.inf, Circular),
     "loguniform": ("low, high", "0 < low < high", lambda a, b: 0 < a < b, lambda a, b: _Uniform(a, b, in_logs=True)),
     "exponential": ("mean", "mean > 0", lambda m: m > 0, lambda m: _ClosedForm("expon", 0, m)),
 }

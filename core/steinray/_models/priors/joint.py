@@ -1,5 +1,6 @@
 """An inverse problem's whole prior, as a map from a standard normal vector z to the parameters θ."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +11,9 @@ from scipy.linalg import solve_triangular
 from steinray._errors import InputError
 from steinray._layout import Layout
 from steinray._models.calls import numbers
-from steinray._models.priors.distributions import LOG_ROOT_TAU, Distribution, from_scipy, from_text
+from steinray._models.constraints import Periodic
+from steinray._models.periodic import NO_CIRCLES, Circles
+from steinray._models.priors.distributions import LOG_ROOT_TAU, Circular, Distribution, from_scipy, from_text
 from steinray._types import Array
 
 
@@ -39,9 +42,12 @@ class Prior(ABC):
 
     def log_density(self, point: Array) -> float:
         """At one θ."""
-        z = self.from_user(point[None])
+        z = self.from_user(self.circles().back(point[None]))
         found = -(z * z / 2 + LOG_ROOT_TAU).sum() - self.log_jacobian(z, point[None])[0]
         return -np.inf if np.isnan(found) else float(found)
+
+    def circles(self) -> Circles:
+        return NO_CIRCLES
 
     def bounded(self) -> Array:
         """Which coordinates lie between two finite bounds."""
@@ -123,6 +129,8 @@ class NamedPrior(Prior):
                 raise InputError(f"{field}: a parameter's name must be a string.")
             if isinstance(entry, str):
                 self.distributions[name] = from_text(field, entry)
+            elif isinstance(entry, Periodic):
+                self.distributions[name] = Circular(entry.low, entry.high)
             elif isinstance(entry, tuple):  # other libraries read a pair as bounds
                 raise InputError(
                     f"{field} is a tuple. For bounds write 'uniform(low, high)', and for a fixed vector an array."
@@ -139,6 +147,15 @@ class NamedPrior(Prior):
         vars(self).update(
             {"distributions" if name == "laws" else name: value for name, value in state.items()}
         )  # 0.1.0
+
+    def circles(self) -> Circles:
+        periodic = [np.full(math.prod(each.shape), isinstance(each, Circular)) for each in self.distributions.values()]
+        if not np.concatenate(periodic).any():
+            return NO_CIRCLES
+        with np.errstate(all="ignore"):
+            return Circles.of(
+                np.concatenate(periodic), *self.to_user(np.outer([-np.inf, np.inf], np.ones(self.layout.size)))
+            )
 
     def _each(self, method: str, *arrays: Array) -> Array:
         out = np.empty_like(arrays[0])

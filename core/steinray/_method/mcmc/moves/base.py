@@ -1,7 +1,7 @@
 """What a move is, and what it is fitted to."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol, Self
 
 import numpy as np
@@ -28,6 +28,7 @@ class Training:
     step_size: float  # of HMC's leapfrog steps, in whitened units
     emulator: Emulator | None = None  # a thorough one, if the run began by emulating the model
     esjd_to_beat: float = 0.0  # of the moves in use, for a move that is only worth its cost if it is faster
+    several_modes: bool = False  # which no local move passes between
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Info:
 
     accepted: Array  # (n,)
     acceptance: float  # its mean probability, or an estimate of that
+    divergent: int = field(default=0, kw_only=True)  # trajectories whose error grew without bound
 
 
 class Move(Protocol):

@@ -22,7 +22,8 @@ _ROUNDING = (
     0.25  # added to the count of steps before it is rounded, since a short trajectory loses more than a long one
 )
 _SHORT_STEPS = (0.2, 0.7)  # the range of a further factor, for the chains that take short steps
-_TARGET_ACCEPTANCE = 0.8  # Stan's default
+TARGET_ACCEPTANCE = 0.8  # Stan's default
+_DIVERGENT = 1000  # an error in the energy, as in Stan
 _ADAPTATION_GAIN = 1.5  # a mean over many chains has little noise, so the step can follow it at once
 
 
@@ -40,9 +41,9 @@ class Hmc:
     def fit(cls, density: Density, rng: np.random.Generator, training: Training) -> Self:
         return cls(training.mass_matrix, training.step_size)
 
-    def adapted(self, info: Info) -> Self:
+    def adapted(self, info: Info, target: float = TARGET_ACCEPTANCE) -> Self:
         """This move, with a step size that should bring its acceptance nearer to the target."""
-        factor = math.exp(_ADAPTATION_GAIN * (info.acceptance - _TARGET_ACCEPTANCE))
+        factor = math.exp(_ADAPTATION_GAIN * (info.acceptance - target))
         return replace(self, step_size=min(TRAJECTORY, self.step_size * factor))
 
     def step(self, density: Density, rng: np.random.Generator, points: Points) -> tuple[Points, Info]:
@@ -56,7 +57,7 @@ class Hmc:
         if self.short_share:
             sizes *= np.where(rng.random((n, 1)) < self.short_share, rng.uniform(*_SHORT_STEPS, (n, 1)), 1)
         start, probability = points.energy + dot(momentum, momentum) / 2, np.full(n, np.nan)
-        trial, finite = points, np.arange(n)
+        trial, finite, divergent = points, np.arange(n), np.zeros(n, bool)
         for _ in range(leapfrog_steps(self.step_size)):
             h = sizes[finite]
             halfway = momentum[finite] - h / 2 * metric.whiten_gradient(trial.gradient[finite])
@@ -67,6 +68,9 @@ class Hmc:
                 break
             gain = start[finite] - trial.energy[finite] - dot(momentum[finite], momentum[finite]) / 2
             probability[finite] = np.nan_to_num(np.exp(np.minimum(0, gain)))
+            divergent[finite] = ~(gain > -_DIVERGENT)
+            if not len(finite := finite[~divergent[finite]]):  # going on would call the model at wild points
+                break
         accepted = np.isfinite(trial.energy) & (rng.random(n) < probability)
         acceptance = float(np.nanmean(probability)) if np.isfinite(probability).any() else 0.0
-        return points.accept(accepted, trial), Info(accepted, acceptance)
+        return points.accept(accepted, trial), Info(accepted, acceptance, divergent=int(divergent.sum()))

@@ -1,17 +1,26 @@
 """Independence Metropolis-Hastings (Tierney, 1994): a proposal that ignores where the chain is.
 
-It is the only move that takes a chain from one mode to another.
+It takes a chain from one mode to another, and its proposals give the evidence.
 """
 
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
-from steinray._method.evaluation.density import Density
+from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS, Density
 from steinray._method.mcmc.moves.base import MetropolisHastings, Training
 from steinray._method.numerics.mixtures import Mixture
 from steinray._records import record
 from steinray._types import Array
+
+_MARGIN_SDS = 3  # past the furthest known point, in case the posterior itself lies far out in the prior
+
+
+def within_prior(mixture: Mixture, known: Array, sd: Array) -> Mixture:
+    """The proposal, with its heavy tails cut off where the prior all but forbids a value."""
+    low = np.minimum(-PLAUSIBLE_PRIOR_SDS, known.min(0) - _MARGIN_SDS * sd)
+    return replace(mixture, limits=np.array([low, np.maximum(PLAUSIBLE_PRIOR_SDS, known.max(0) + _MARGIN_SDS * sd)]))
 
 
 @record("independence")

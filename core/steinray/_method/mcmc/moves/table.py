@@ -4,10 +4,10 @@ import numpy as np
 
 from steinray._method.evaluation.density import Density
 from steinray._method.mcmc.moves.base import Move, Training
+from steinray._method.mcmc.moves.crank_nicolson import CrankNicolson
 from steinray._method.mcmc.moves.delayed_acceptance import DelayedAcceptance
 from steinray._method.mcmc.moves.hmc import Hmc
 from steinray._method.mcmc.moves.independence import Independence
-from steinray._method.mcmc.moves.scale_shift import ScaleShift
 from steinray._method.mcmc.moves.surrogate_hmc import SurrogateHmc
 from steinray._method.mcmc.schedule import Phase
 
@@ -16,7 +16,7 @@ MOVES: dict[type[Move], tuple[Phase, ...]] = {
     Independence: (),  # every kernel has this move, in a place of its own
     SurrogateHmc: ("surrogate_hmc",),
     DelayedAcceptance: ("delayed_acceptance",),
-    ScaleShift: ("hmc",),
+    CrankNicolson: ("gradient_free", "hmc"),
     Hmc: ("hmc",),
 }
 

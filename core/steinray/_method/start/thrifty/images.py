@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS
+from steinray._method.start.optima import OWN_TAIL
 from steinray._method.start.thrifty.pruning import Start
 from steinray._models.base import Target
 from steinray._types import Array
@@ -29,14 +30,10 @@ def images_of(target: Target, optimum: Array) -> Array:
     return x[(np.isfinite(x) & (abs(x) <= limit)).all(1)]
 
 
-# A squared distance. Within 7 sds, U may be low on the optimum's own account, and the emulator's design goes there.
-_OWN_TAIL = 50
-
-
 def unexplored(x: Array, starts: Sequence[Start]) -> Array:
     """Those of the points that are not in the mode of any start that has converged."""
     for start in starts:
         if start.status == "converged" and start.curvature is not None:
             offsets = x - start.point.x
-            x = x[(offsets @ start.curvature * offsets).sum(1) > _OWN_TAIL]
+            x = x[(offsets @ start.curvature * offsets).sum(1) > OWN_TAIL]
     return x

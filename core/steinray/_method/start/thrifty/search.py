@@ -51,6 +51,12 @@ class ThriftySearch:
         return not len(self.asked)
 
     @property
+    def best_optimum(self) -> Points | None:
+        """The lowest start, if it will go no further."""
+        best = min(self.starts, key=lambda start: start.point.energy[0], default=None)
+        return best.point if best and best.status != "active" else None
+
+    @property
     def ceiling(self) -> float:
         return rival_ceiling(self.calls.energy.min(), self.candidates.energy)
 

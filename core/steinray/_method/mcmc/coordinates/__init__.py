@@ -1,0 +1,1 @@
+"""Coordinates that are learnt from the curvature, in which funnels and curved ridges are nearly normal."""

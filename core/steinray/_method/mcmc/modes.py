@@ -1,0 +1,57 @@
+"""Modes that lie so far apart that no local move passes between them, and a proposal that does."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from steinray._method.numerics import mixtures
+from steinray._method.numerics.linalg import covariance, dot
+from steinray._method.start.optima import Optima
+from steinray._records import record
+from steinray._types import Array
+
+_LIGHTEST = 1e-4  # of the heaviest mass. Laplace's method seldom misses by so much that a lighter mode would be drawn
+_WORTH_JUMPING = 0.005  # of the mass, outside the heaviest mode. Less is left to the usual independence proposals
+_MOST_NUMBERS = 2 * 10**6  # in the modes' matrices, which every proposal multiplies by
+_EVEN_SHARE = 0.1  # of the proposals go to all the modes alike, so that one whose mass was underrated can fill
+
+
+@record("modes")
+class Modes:
+    """The optima, heaviest first."""
+
+    x: Array  # (k, d)
+    hessians: Array
+    mass: Array
+
+    @classmethod
+    def among(cls, optima: Optima) -> "Modes | None":
+        """None if nearly all of the mass is in one place."""
+        groups = optima.groups(np.flatnonzero(optima.mass > _LIGHTEST * optima.mass.max(initial=0)))
+        if sum(optima.mass[group].sum() for group in groups[1:]) < _WORTH_JUMPING:
+            return None
+        rows = np.concatenate(groups)
+        rows = rows[np.argsort(-optima.mass[rows], kind="stable")][: max(2, _MOST_NUMBERS // optima.x.shape[1] ** 2)]
+        return cls(optima.x[rows], optima.hessians[rows], optima.mass[rows] / optima.mass[rows].sum())
+
+    def nearest(self, x: Array) -> Array:
+        """For each point, in the optimum's own sds."""
+        offsets = (x - centre for centre in self.x)
+        return np.argmin([dot(each @ hessian, each) for each, hessian in zip(offsets, self.hessians, strict=True)], 0)
+
+    def overlaid(self, x: Array) -> Array:
+        """The points, with every mode moved onto the heaviest. Their covariance is then that within a mode."""
+        return x - self.x[self.nearest(x)] + self.x[0]
+
+    def proposal(self, rng: np.random.Generator, states: Array) -> mixtures.Mixture:
+        """Each mode has its Laplace approximation, a wider Student-t, and components fitted to its own `states`."""
+        owner, count = self.nearest(states), len(self.x)
+        weights = (self.mass + np.bincount(owner, minlength=count) / len(states)) / 2
+        weights = (1 - _EVEN_SHARE) * weights + _EVEN_SHARE / count
+        spread = covariance(self.x) + np.linalg.inv(self.hessians).mean(0)
+        whole = mixtures.defensive(self.x.mean(0), spread, self.x[:0], self.hessians[:0])
+        parts = [whole.for_mode(rng, self.x[k], self.hessians[k], states[owner == k], weights[k]) for k in range(count)]
+        return replace(whole, components=whole.components.blend(mixtures.Components.joined(parts), _BETWEEN))
+
+
+_BETWEEN = 0.03  # of the proposals are from one Student-t over all the modes, for the ground between them
