@@ -270,3 +270,28 @@ def test_three_thousand_parameters_need_no_square_array(named):
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(sr.InputError, match=message):
         sr.InverseProblem(**{"forward": sum, "data": [1], "prior": ONE, "noise": 1} | options)
+
+
+@pytest.mark.parametrize("precision", [np.complex64, np.complex128])
+def test_an_imaginary_part_that_is_rounding_is_dropped(precision):
+    wave = np.array([3, 0, 1, -2, 0, 5, 1], precision)
+    model = sr.InverseProblem(lambda p: np.fft.ifft(np.fft.fft(wave)), np.zeros(7), ONE, 1)
+    np.testing.assert_allclose(model.evaluate({"a": 1}).predicted, wave.real, atol=1e-5)
+
+
+def test_one_points_size_does_not_hide_anothers_imaginary_part():
+    model = sr.InverseProblem(lambda p: np.where(p["a"] > 0, 1e20, 1j), [0], ONE, 1, vectorized=True)
+    assert np.isfinite(evaluate(model._target(), [[1], [-1]]).points.energy).tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        sr.InverseProblem(lambda p: [p["a"], 1j], [0, 0], ONE, 1),
+        sr.InverseProblem(lambda p: {"u": [1], "v": [1j]}, {"u": [0], "v": [0]}, ONE, 1),
+        sr.LogDensity(lambda x: 1j - x @ x, 1),
+    ],
+)
+def test_a_complex_result_is_named_as_the_cause(model):
+    with pytest.raises(sr.ModelError, match="returned a complex number"):
+        sr.sample(model, seed=0, progress=False)

@@ -15,6 +15,7 @@ from steinray._errors import InputError, listing, suggestion
 from steinray._layout import Layout
 from steinray._models.calls import CallLog, Tally, numbers
 from steinray._models.functions import UserFunction
+from steinray._models.labels import Labels
 from steinray._models.periodic import NO_CIRCLES, Circles
 from steinray._records import record
 from steinray._threads import one_thread
@@ -160,6 +161,7 @@ class Target(ABC):
     model_function: UserFunction  # the one whose calls are model calls
     functions: tuple[Any, ...]  # all of them, as the user gave them
     fixed: Mapping[str, Array] = MappingProxyType({})  # parameters that are not sampled
+    data_labels: tuple[Labels, ...] = ()  # with which the model's results are lined up
     circles: Circles = NO_CIRCLES
 
     def turned(self, turns: Array) -> Self:

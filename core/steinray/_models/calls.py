@@ -13,6 +13,9 @@ from steinray._records import record
 from steinray._types import Array
 
 _EXAMPLES = 3  # failures of each sort that are kept: enough to show the user a pattern
+# Stands for a complex number. A NaN keeps its bits through copies and the archive, so a message can name the cause.
+_COMPLEX = np.uint64(0x7FF8_C000_0000_0000).view(np.float64)
+_ROUNDING = 1000  # machine epsilons of a result's largest entry: more than an FFT or a matrix function leaves behind
 
 
 class CallFailed(ModelError):
@@ -32,8 +35,25 @@ class WrongResult(Exception):
         self.cut_short = cut_short
 
 
-def shaped(result: Any, shape: tuple[int, ...] | None, *, key: Any = None) -> Array:
-    """A function's result, or its entry `key`, as real numbers. Axes of length 1 may differ. None takes any shape."""
+def _real(array: Array, points: int) -> Array:
+    """The real part, where the imaginary part is mere rounding. The array holds the results of so many `points`."""
+    rows = array.reshape(points, -1)
+    size = abs(rows.real).max(1, keepdims=True, where=np.isfinite(rows.real), initial=0)
+    is_complex = abs(rows.imag) > _ROUNDING * np.finfo(rows.dtype).eps * size
+    return np.where(is_complex, _COMPLEX, np.where(np.isnan(rows.imag), np.nan, rows.real)).reshape(array.shape)
+
+
+def _not_finite_text(value: Array) -> str:
+    if value.tobytes() == _COMPLEX.tobytes():
+        return "a complex number (return its real part, or fit both parts as two outputs)"
+    return str(value)
+
+
+def shaped(result: Any, shape: tuple[int, ...] | None, *, key: Any = None, points: int = 1) -> Array:
+    """A function's result at so many `points`, or its entry `key`, as real numbers.
+
+    Axes of length 1 may differ from those of `shape`. None takes any shape.
+    """
     expected = "numbers" if shape is None else f"an array of shape {shape}" if shape else "one number"
     expected += "" if key is None else f" for {key!r}"
     try:
@@ -43,7 +63,7 @@ def shaped(result: Any, shape: tuple[int, ...] | None, *, key: Any = None) -> Ar
     if array.dtype.kind not in "fiuc":
         raise WrongResult(expected, result)
     if array.dtype.kind == "c":
-        array = np.where(array.imag == 0, array.real, np.nan)
+        array = _real(array, points if array.size % points == 0 else 1)
     if shape is None or array.shape == shape:
         return array
     if not array.ndim and not np.isfinite(array):  # a lone NaN is a common way to give up
@@ -121,7 +141,8 @@ class CallLog:
     def returned_not_finite(self, name: str, values: Array, results: Array) -> None:
         self.not_finite += len(values)
         for row, result in zip(values[: _EXAMPLES - len(self.not_finite_examples)], results, strict=False):
-            self.not_finite_examples.append(Failure(row.copy(), f"{name} returned {result[~np.isfinite(result)][0]}"))
+            what = _not_finite_text(result[~np.isfinite(result)][0])
+            self.not_finite_examples.append(Failure(row.copy(), f"{name} returned {what}"))
 
     def raise_failure(self, layout: Layout) -> None:
         """For a single call that the user asked for, whose failure is no mere point of density zero."""

@@ -171,9 +171,8 @@ class UserFunction:
             return "", ""
         particles = (len(rows),) if self.vectorized else ()
         try:
-            request.out[rows] = shaped(
-                self.prepare(result, particles) if self.prepare else result, particles + self.shape
-            )
+            prepared = self.prepare(result, particles) if self.prepare else result
+            request.out[rows] = shaped(prepared, particles + self.shape, points=len(rows))
         except WrongResult as wrong:
             if wrong.cut_short and self.name in MODEL_FUNCTIONS and not self.vectorized:  # as solve_ivp's can be
                 return described(self.name, CallFailed(f"{self.name} {wrong}"))

@@ -12,7 +12,7 @@ from steinray._models.external.base import Connected, External, require_single
 from steinray._models.functions import Arguments, UserFunction
 from steinray._models.likelihood.misfit import Misfit
 from steinray._models.likelihood.residuals import residual_warnings
-from steinray._models.outputs import Outputs, keyed
+from steinray._models.outputs import Outputs
 from steinray._models.priors.joint import Gaussian, build_prior
 from steinray._types import Array
 
@@ -50,7 +50,7 @@ class InverseProblem(Model):
         self._forward, self._jacobian = forward, jacobian
         self._step, self._vectorized = difference_step(step, most=1), bool(vectorized)
         self._outputs, self._prior = Outputs(data), build_prior(prior)
-        self._likelihood = Misfit(noise, self._outputs, self._prior)
+        self._likelihood = Misfit(noise, self._outputs, self._prior, prior)
 
     def _arguments(self) -> Arguments:
         prior, hidden = self._prior, self._likelihood.names
@@ -78,13 +78,13 @@ class InverseTarget(Target):
             (m,),
             arguments,
             problem._vectorized,
-            prepare=self._outputs.join if self._outputs.named else None,
+            prepare=self._outputs.join,
             used=None if seen.all() else seen,
             inputs=self._columns,
         )
         self.model_function, self.fixed = self._forward, self._prior.fixed
         self.functions = tuple(each for each in (problem._forward, problem._jacobian) if each is not None)
-        self._jacobian = None
+        self._jacobian, self.data_labels = None, tuple(self._outputs.labels.values())
         if jacobian := problem._jacobian or offered.jacobian:
             shape = m, len(self._columns)
             self._jacobian = replace(
@@ -109,16 +109,7 @@ class InverseTarget(Target):
         )
 
     def _stacked(self, jacobian: Any, particles: tuple[int, ...]) -> Any:
-        """The Jacobians of all the outputs as one array, without the columns of the noise."""
-        d, k = self.description.dimension, len(self._columns)
-
-        def trimmed(part: Any) -> Any:
-            shape = np.shape(part) if not isinstance(part, list | tuple) else np.array(part, object).shape
-            return np.asarray(part)[..., self._columns] if shape[len(particles) + 1 :] == (d,) and k < d else part
-
-        if self._outputs.named and keyed(jacobian):
-            return self._outputs.join({key: trimmed(part) for key, part in jacobian.items()}, particles, (k,))
-        return trimmed(jacobian)
+        return self._outputs.join_jacobian(jacobian, particles, self._prior.layout.labels, self._columns)
 
     def to_user(self, x: Array) -> Array:
         return self.circles.onwards(self._prior.to_user(x))

@@ -38,7 +38,7 @@ def _panel(axis: Any, prediction: Bands, key: Any, x: Any, data_x: Any) -> None:
     draws, observed, own = prediction.by_output[key], prediction.data, prediction.own
     draws = draws.reshape(len(draws), -1)
     size, data = draws.shape[1], observed.data.get(key)
-    label, at = _positions("x", x, key, size) or (own and observed.index.get(key)) or (None, np.arange(size))
+    label, at = _positions("x", x, key, size) or (own and observed.axis(key)) or (None, np.arange(size))
     order = np.arange(size) if at.dtype.kind in "OUS" else np.argsort(at, kind="stable")
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a column may be all NaN
         q5, q25, q50, q75, q95 = np.nanquantile(draws[:, order], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)

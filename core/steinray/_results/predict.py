@@ -75,9 +75,8 @@ class Prediction:
                 f"q{q}": draws.quantile(q / 100) for q in (5, 50, 95)
             }
             tables[key] = pd.DataFrame(columns | ({"data": self._data.data[key]} if self._own else {}))
-            if self._own and key in self._data.index:
-                name, at = self._data.index[key]
-                tables[key].index = pd.Index(at, name=name)
+            if self._own and (axis := self._data.axis(key)):
+                tables[key].index = pd.Index(axis[1], name=axis[0])
         return tables[None] if None in tables else pd.concat(tables, names=["output"])
 
     def plot(self, *, x: Any = None, data_x: Any = None, ax: Any = None) -> "Figure":

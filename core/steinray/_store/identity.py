@@ -46,6 +46,8 @@ def _numbers(target: Target) -> list[float]:
 
 def code_digest(target: Target) -> str | None:
     functions: list[Any] = [each._version() if isinstance(each, External) else each for each in target.functions]
+    # The data's labels decide in what order a result is archived, as the code does.
+    functions += [(labels.names, labels.values.tolist()) for labels in target.data_labels]
     try:
         return None if None in functions else hashlib.sha256(pickling.dumps(functions)).hexdigest()
     except ModelError:

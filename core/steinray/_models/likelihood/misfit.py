@@ -10,6 +10,7 @@ from scipy.linalg import solve_triangular
 
 from steinray._errors import InputError, suggestion
 from steinray._models.calls import numbers
+from steinray._models.labels import Labels
 from steinray._models.likelihood.noise import Noise, Normal
 from steinray._models.outputs import Outputs, data_field
 from steinray._models.priors.distributions import LOG_ROOT_TAU
@@ -62,7 +63,8 @@ def _other_size(field: str, size: int, wanted: int) -> InputError:
 
 
 class _Independent(_Block):
-    def __init__(self, field: str, noise: Noise, key: Any, data: Array, prior: Prior) -> None:
+    def __init__(self, field: str, noise: Noise, key: Any, outputs: Outputs, prior: Prior, declared: Any) -> None:
+        data = outputs.data[key]
         self._field, self._noise, self._key, m = field, noise, key, len(data)
         self._seen = np.flatnonzero(~np.isnan(data))
         self._data = data[self._seen]
@@ -79,6 +81,9 @@ class _Independent(_Block):
                 self._look_up(argument, given, prior)
             else:
                 self._known[argument] = np.atleast_1d(given)
+            if argument in self._known:
+                labels = Labels.of(declared[given]) if isinstance(given, str) else noise._labels.get(argument)
+                self._known[argument] = outputs.in_order(key, f"{field}: {argument}", self._known[argument], labels)
         for argument, array in (self._known | self._columns).items():
             if array.shape not in ((1,), (m,)):
                 source = noise._arguments[argument]
@@ -179,7 +184,7 @@ class _Correlated(_Block):
         return predicted + self._whole_factor @ generator.standard_normal(len(predicted))
 
 
-def _block(field: str, noise: Any, key: Any, data: Array, prior: Prior) -> _Block:
+def _block(field: str, noise: Any, key: Any, outputs: Outputs, prior: Prior, declared: Any) -> _Block:
     if isinstance(noise, type) and issubclass(noise, Noise):
         raise InputError(f"{field}: give {noise.__name__} its arguments, as in sr.noise.{noise.__name__}(...).")
     if noise is None or isinstance(noise, bool | Mapping) or hasattr(noise, "ppf"):
@@ -188,7 +193,9 @@ def _block(field: str, noise: Any, key: Any, data: Array, prior: Prior) -> _Bloc
             f"{type(noise).__name__}. For an unknown sd, put 'sigma': 'halfnormal(1)' in prior, and pass noise='sigma'."
         )
     if not isinstance(noise, Noise | str):
-        noise, m = numbers(field, noise), len(data)
+        array, data = numbers(field, noise), outputs.data[key]
+        axes = range(array.ndim if len(set(array.shape)) == 1 else 0)  # of a vector or a square matrix
+        noise, m = outputs.in_order(key, field, array, *(Labels.of(noise, axis) for axis in axes)), len(data)
         if noise.shape == (m, m):
             return _Correlated(field, noise, data)
         if noise.shape not in ((), (1,), (m,)):
@@ -196,7 +203,7 @@ def _block(field: str, noise: Any, key: Any, data: Array, prior: Prior) -> _Bloc
                 f"{field} must be one sd, {m} sds or a ({m}, {m}) covariance, to match {data_field(key)}. "
                 f"Its shape is {noise.shape}."
             )
-    return _Independent(field, noise if isinstance(noise, Noise) else Normal(noise), key, data, prior)
+    return _Independent(field, noise if isinstance(noise, Noise) else Normal(noise), key, outputs, prior, declared)
 
 
 def _noise_by_output(noise: Any, outputs: Outputs) -> dict[Any, tuple[str, Any]]:
@@ -216,9 +223,10 @@ def _noise_by_output(noise: Any, outputs: Outputs) -> dict[Any, tuple[str, Any]]
 class Misfit:
     """−log likelihood, of all the outputs. `predicted` (n, m) is at the observed entries, and `values` is (n, d)."""
 
-    def __init__(self, noise: Any, outputs: Outputs, prior: Prior) -> None:
+    def __init__(self, noise: Any, outputs: Outputs, prior: Prior, declared: Any) -> None:
+        """`declared` is the prior as the user gave it, where a fixed vector still has its labels."""
         self.blocks = {
-            key: _block(field, own, key, outputs.data[key], prior)
+            key: _block(field, own, key, outputs, prior, declared)
             for key, (field, own) in _noise_by_output(noise, outputs).items()
         }
         self.names = frozenset[str]().union(*(block.names for block in self.blocks.values()))

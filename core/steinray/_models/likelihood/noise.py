@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.special import betainc, betaln, digamma, gammaln, ndtri, pdtr, pdtrc,
 
 from steinray._errors import InputError
 from steinray._models.calls import numbers
+from steinray._models.labels import Labels
 from steinray._models.priors.distributions import LOG_ROOT_TAU
 from steinray._types import Array
 
@@ -45,9 +47,11 @@ class Noise(ABC):
 
     _needs: ClassVar[str | None] = None  # of F, for the error when it rules F out
     _takes: ClassVar[str] = "real numbers"
+    _labels: Mapping[str, Labels | None] = MappingProxyType({})  # of the arguments. An earlier release pickled none
 
     def __init__(self, **arguments: Any) -> None:
         self._arguments = {key: self._checked(key, given) for key, given in arguments.items()}
+        self._labels = {key: Labels.of(given) for key, given in arguments.items()}
 
     def __repr__(self) -> str:
         shown = (f"{key}={np.asarray(given).tolist()!r:.60}" for key, given in self._arguments.items())
