@@ -16,6 +16,7 @@ from steinray._formula.fitting import FormulaModel
 from steinray._jobs.formula_spec import FormulaSpec
 from steinray._settings import SERVICE_ONLY
 from steinray_cli import _options
+from steinray_cli._destination import require_safe
 from steinray_cli._local import run_here
 from steinray_cli._output import deliver, follow, note
 from steinray_client import Client
@@ -83,7 +84,7 @@ def _load(options: argparse.Namespace) -> tuple[FormulaSpec, FormulaModel]:
 
 def fit(options: argparse.Namespace) -> int:
     settings = _options.settings_from(options)
-    _options.require_writable(options.out)
+    require_safe(options, options.table)
     spec, model = _load(options)
     if options.json:  # otherwise the report has them, under the verdict
         for sentence in model.notes:

@@ -7,6 +7,7 @@ from typing import Any
 from steinray._jobs.wire import LIVE
 from steinray._settings import RAISABLE
 from steinray_cli import _options
+from steinray_cli._destination import require_safe
 from steinray_cli._output import DONE, FAILED, deliver, follow, note
 from steinray_client import Client
 
@@ -45,14 +46,14 @@ def jobs(options: argparse.Namespace) -> int:
 
 def watch(options: argparse.Namespace) -> int:
     """follow a job's progress, then print its result"""
-    _options.require_writable(options.out)
+    require_safe(options)
     with Client(options.url) as client:
         return deliver(follow(client.job(options.id)), options)
 
 
 def result(options: argparse.Namespace) -> int:
     """print or save a finished job's result"""
-    _options.require_writable(options.out)
+    require_safe(options)
     with Client(options.url) as client:
         job = client.job(options.id)
         if (state := job.state) in LIVE:

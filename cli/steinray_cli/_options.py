@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -40,12 +39,6 @@ def add_output(parser: argparse.ArgumentParser) -> None:
 def add_store(parser: argparse.ArgumentParser, default: str) -> None:
     text = f"a folder for the run's calls and checkpoints; the same command carries on from it (default: {default})"
     parser.add_argument("--store", type=Path, metavar="DIR", help=text)
-
-
-def require_writable(path: Path | None) -> None:
-    """Before the run, so that hours of work do not end at a mistyped path."""
-    if path is not None and (path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK)):
-        raise InputError(f"--out: cannot write {path}. It must be a file in a folder that exists and is writable.")
 
 
 def add_settings(parser: argparse.ArgumentParser, names: Iterable[str] = tuple(Settings.model_fields)) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 from steinray._errors import InputError, ModelError
 from steinray._models import loading
 from steinray_cli import _options
+from steinray_cli._destination import require_safe
 from steinray_cli._local import run_here
 from steinray_cli._output import deliver, follow, note
 from steinray_client import Client, Job, ServiceError
@@ -53,7 +54,7 @@ def _submit(client: Client, path: Path, entry: str, settings: dict[str, Any]) ->
 
 def run(options: argparse.Namespace) -> int:
     (path, entry), settings = locate(options.model), _options.settings_from(options)
-    _options.require_writable(options.out)
+    require_safe(options, path, runs_code=True)
     if options.url is None:
         model, done = partial(loading.from_file, str(path), entry), partial(deliver, options=options)
         return run_here(model, settings, done, store=options.store, name=f"{path}:{entry}", on_ray=True)

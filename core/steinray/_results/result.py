@@ -1,6 +1,7 @@
 """What a run gives back."""
 
 import os
+import warnings
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,6 +22,17 @@ if TYPE_CHECKING:  # each is slow to import, and a worker needs none
     from matplotlib.figure import Figure
 
     from steinray._results.netcdf import Contents
+
+# These promise a format that no result is written in. Any other name may hold netCDF.
+FOREIGN_SUFFIXES = frozenset(
+    f".{suffix}"
+    for kind in (
+        "xlsx xlsm xlsb xls ods numbers tsv tab txt md html htm xml yaml yml toml jsonl",
+        "parquet feather arrow npy npz pkl pickle mat rds rdata sav dta sqlite db zarr",
+        "png jpg jpeg svg pdf docx tex py ipynb zip gz bz2 xz zst tar",
+    )
+    for suffix in kind.split()
+)
 
 
 @dataclass(frozen=True)
@@ -124,6 +136,8 @@ class Result:
         """Writes a netCDF file that `steinray.load` and ArviZ read. An older file is replaced whole or not at all."""
         from steinray._results import netcdf
 
+        if (suffix := Path(path).suffix.lower()) in {*FOREIGN_SUFFIXES, ".csv", ".json"}:
+            warnings.warn(f"{os.fspath(path)} will hold netCDF, not {suffix}. End its name in .nc.", stacklevel=2)
         write_whole(
             Path(path),
             netcdf.to_bytes(netcdf.Contents(self.draws, self.particles, self.chains, self._record(), self._calls)),
