@@ -148,9 +148,15 @@ def test_another_spelling_is_the_same_model(formula, data):
             "'xs' has no prior, and is not a column. Did you mean the column x?",
         ),
         ({"formula": "y ~ a + b * err"}, "formula", "Did you mean the column `err (abs)`?"),
-        ({"formula": "y ~ a + b * x + k"}, "prior", "give it a prior, such as k = normal(0, 10)"),
+        (
+            {"formula": "y ~ a + b * x + k"},
+            "prior",
+            "k = uniform(LOW, HIGH). In the table, y runs from 2 to 12, x runs",
+        ),
         ({"formula": "y ~ a + bb * x"}, "prior", "Did you mean 'b', which has a prior?"),
         ({"formula": "y ~ a + b * x / X"}, "formula", "'X' has no prior"),
+        ({"formula": "y ~ a + b * x^n", "data": "x,y,N\n1,2,3\n2,3,4"}, "prior", "If it is that column, write N"),
+        ({"formula": "y ~ a + b * x / km", "data": "x,y,Km\n1,2,3\n2,3,3"}, "prior", "If it is a parameter, give"),
         ({"formula": "y ~ a * x"}, "prior", "'b' has a prior, but is in neither"),
         ({"prior": LINE["prior"] | {"sigam": "halfnormal(1)"}}, "prior", "Did you mean 'sigma'?"),
         ({"prior": LINE["prior"] | {"x": 1}}, "prior", "'x' is a column, and has a prior too"),
@@ -161,7 +167,7 @@ def test_another_spelling_is_the_same_model(formula, data):
         ({"formula": "y ~ a + b * x / sigma"}, "noise", "sigma is in the formula"),
         ({"formula": "y ~ a + b / (x - 2)"}, "formula", "At row 4 (x = 2), it is not finite"),
         ({"formula": "log(y - 3) ~ a + b * x"}, "data", "Row 2: the left side of the formula is nan"),
-        ({"noise": "s"}, "prior", "such as s = halfnormal(1)"),
+        ({"noise": "s"}, "prior", "such as s = halfnormal(SD). In the table, y runs from 2 to 12"),
         ({"noise": "a"}, "noise", "'a' belongs to the noise"),
         ({"noise": "-1"}, "noise", "must be positive"),
         ({"noise": "student(1, 4)"}, "noise", "Did you mean 'student_t'?"),
@@ -185,6 +191,12 @@ def test_what_was_chosen_or_left_out_is_printed(fit):
     assert f"warning: The prior sigma = halfnormal({2 * Y.std():.2g}) was chosen" in out
     assert "warning: 1 of 7 rows was left out for an empty cell in 'y': row 8." in out
     assert "warning: 'x' was taken to be the column 'X'." in out
+
+
+@pytest.mark.parametrize(("formula", "header"), [("y ~ a * x + b * z", "X,Y,Z"), ("y ~ a * x + b * dose", "x,y,Dose")])
+def test_a_second_predictor_may_differ_in_case_where_that_hides_no_prior(formula, header):
+    notes = load(formula=formula, data=TABLE.replace("x,y,err (abs)", header)).notes
+    assert any(note.endswith(f"taken to be the column {header.split(',')[2]!r}.") for note in notes)
 
 
 def test_a_saved_table_gives_the_draws_of_the_clean_one(fit):

@@ -72,6 +72,15 @@ SAVED = {
     "other spellings": CLEAN.replace("time,µg per l", " TIME ,μG_per\xa0 L\u200b"),
     "a name on two lines": CLEAN.replace("µg per l", '"µg\nper l"'),
     "other columns": 'id,µg per l,note,time\nA,1250.75,"one, two\nthree",0.5\nB,-2.5,,1.125\nC,0.003,5" tall,10\n',
+    "Fortran's exponents": "time,µg per l\n5.0D-01,1.25075d3\n1.125D+00,-25D-1\n10,.3d-2\n",
+    "R's write.table": '"time" "µg per l"\n"1" 0.5 1250.75\n"2" 1.125 -2.5\n"7" 10 0.003\n',
+    "R's write.table with tabs": '"time"\t"µg per l"\n"a"\t0.5\t1250.75\n"b"\t1.125\t-2.5\n"c"\t10\t0.003\n',
+    "ditto marks": 'id,time,µg per l\nsteel,0.5,1250.75\n",1.125,-2.5\n",10,0.003\n',
+    "ditto marks in pairs": 'a;b;time;µg per l;c\nsteel;hot;0.5;1250.75;1\n";";1.125;-2.5;2\n";cold;10;0.003;3\n',
+    "ditto marks at the end": 'time,µg per l,id\n0.5,1250.75,steel\n1.125,-2.5, "\n10,0.003, "\n',
+    "ditto marks between spaces": 'id time "µg per l"\nsteel 0.5 1250.75\n" 1.125 -2.5\n" 10 0.003\n',
+    "quotes that are no ditto marks": 'a,time,µg per l,b\n"a\n",0.5,1250.75,"\nb"\n",",1.125,-2.5,c\n"",10,0.003,d\n',
+    "names that begin with #": "id,time,µg per l\n#1,0.5,1250.75\n#2,1.125,-2.5\n#3,10,0.003\n",
     "xlsx": workbook(data=ROWS),
     "xlsx with a title": workbook(notes=[["by hand"]], data=[["Run 3"], [], *([None, *row] for row in ROWS)]),
     "xlsx with text": workbook(data=[line.split(";") for line in EUROPEAN.splitlines()]),
@@ -131,6 +140,24 @@ def test_rows_with_an_empty_cell_are_counted():
     assert notes == ["3 of 5 rows were left out for an empty cell in 'x', 'y': rows 4, 6, 7."]
 
 
+def test_commented_rows_are_named_as_used_or_not():
+    values, [note] = read("id,x,y\na,1,2\n#b,2,399\n// c,3,599\nd,4,8\n")
+    assert (len(values[0]), note[:23]) == (4, "The fit used rows 3, 4,")
+    values, [note] = read("id x y\na 1 2\n# b 2 399\n# a remark here\nd 4 8\n")
+    assert (len(values[0]), note[:26]) == (2, "The fit did not use row 3,")
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(
+    st.lists(st.text("aé°µ²€–‰ßØ·½", min_size=1, max_size=4), min_size=1, max_size=3),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]),
+    st.sampled_from([1, 300]),
+)
+def test_text_survives_each_encoding_wherever_its_accents_are(names, encoding, rows):
+    for text in (",".join(names) + "\n1.5" * rows, "x" + "\n1.5" * rows + " ".join(names)):
+        assert files.text_of(text.encode(encoding)) == text
+
+
 def test_a_short_row_is_mentioned():
     assert read("x,y,z\n1,2,3\n4,5\n")[1] == ["The last cells of row 3 are absent, and were taken to be empty."]
 
@@ -157,12 +184,14 @@ def test_a_sheet_is_chosen_by_name():
         ('x,y,note\n1,2,"a\nb"\n2,?,c', "Row 4, column 'y'"),
         *[
             (f"x;y\n1;2\n2;{cell}", "Row 3, column 'y'")
-            for cell in ["<0.5", "5%", "inf", "1e999", "1_0", "1 2", "1,2,3"]
+            for cell in ["<0.5", "5%", "inf", "1e999", "1_0", "1 2", "1,2,3", "1d12", '"']
         ],
         ("x,y\n1,5,2,5", "Row 2 has 4 cells, but the header has 2. A number with a comma in it needs quotes."),
         ("x z y\n1 2 3\n4 6", "Row 3 has 2 cells, but the header has 3"),
         ('x,y,note\n1,2,"open\n3,4,b\n', "Row 2 has a quote that is not closed"),
         ("id,x,y\na,1,2\nb,3,4\nTotal,4,6", "Row 4 is labelled 'Total'"),
+        ('x,y,size\n1,2,"5\n3,4,6"\n', "Row 2 opens a quote that runs on over row 3"),
+        ("x;y\n1;2;3\n2;4;5", "Row 2 has 3 cells, but the header has 2. Every column needs a name."),
         ("x,y,y\n1,2,3", "2 columns could be 'y'"),
         ("x,y\n1,\n2,", "The column 'y' holds no number"),
         ("x,y\n1,\n,2", "No row has a number in each"),

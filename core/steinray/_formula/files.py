@@ -1,12 +1,12 @@
-"""From a file's bytes to cells: text in the usual encodings, and .xlsx workbooks."""
+"""A table's file: its limits, its kind, its text, and the rows that it is read into."""
 
-import codecs
-import io
-import warnings
-import zipfile
-from typing import Any, TypeAlias
+import math
+from collections.abc import Sequence
+from typing import TypeAlias
 
-from steinray._errors import InputError
+import charset_normalizer
+
+from steinray._errors import InputError, listing
 
 MOST_BYTES = 16 * 2**20
 MOST_UNPACKED_BYTES = 64 * 2**20
@@ -15,14 +15,14 @@ MOST_CELLS = 3_000_000
 Cell: TypeAlias = str | float
 Row: TypeAlias = tuple[int, list[Cell]]  # its number as an editor or a spreadsheet shows it, and its cells
 
-_SAVE_IT = "Save it as CSV or .xlsx."
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+SAVE_IT = "Save it as CSV or .xlsx."
+DELETE_THEM = "To leave a row out, delete it."
+# In order of preference. A table has too few words for the library's own ranking, which takes some UTF-8 for cp1252.
+_NARROW, _WIDE = ["utf_8", "cp1252", "latin_1"], ["utf_32", "utf_16", "utf_16_le", "utf_16_be"]
+
+
+def rows_text(numbers: Sequence[int]) -> str:
+    return f"row{'s' * (len(numbers) > 1)} {listing([str(number) for number in numbers])}"
 
 
 def require_small(size: int) -> None:
@@ -34,63 +34,18 @@ def is_workbook(content: bytes) -> bool:
     return content.startswith(b"PK\x03\x04")
 
 
-def _encodings(content: bytes) -> list[str]:
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return [encoding]
-    even, odd = content[:2000:2].count(0), content[1:2000:2].count(0)
-    if max(even, odd) > len(content[:2000]) / 4:  # UTF-16 with no mark: every digit has a zero byte
-        return ["utf-16-le" if odd > even else "utf-16-be"]
-    return ["utf-8", "cp1252", "latin-1"]
+def _preference(match: charset_normalizer.CharsetMatch) -> tuple[bool, int]:
+    """A table has several lines, which UTF-16 in the wrong byte order has not."""
+    return len(str(match).splitlines()) < 2, min(map([*_NARROW, *_WIDE].index, match.could_be_from_charset))
 
 
 def text_of(content: bytes) -> str:
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"This is an old .xls workbook, or one with a password. {_SAVE_IT}")
-    for encoding in _encodings(content):
-        try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text
-    raise InputError(f"The file is neither text nor an .xlsx workbook. {_SAVE_IT}")
-
-
-def _cell(value: Any) -> Cell:
-    """Dates and truth values become text, so that they are never taken for numbers."""
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    return "" if value is None else str(value)
-
-
-def sheets_of(content: bytes) -> dict[str, list[Row]]:
-    """A cell that holds a formula gives the value that was saved with it."""
-    try:
-        with warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles and extensions that it skips
-            return _sheets(content)
-    except InputError:
-        raise
-    except Exception:  # a damaged file raises errors of zipfile, zlib, the XML parser or openpyxl, of many kinds
-        raise InputError(f"The file is not an .xlsx workbook, or is damaged. {_SAVE_IT}") from None
-
-
-def _sheets(content: bytes) -> dict[str, list[Row]]:
-    import openpyxl  # slow to import
-
-    too_large = InputError("The workbook is too large once unpacked. Save the sheet that you need as CSV.")
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:  # zipfile never unpacks more than an entry declares
-        if sum(entry.file_size for entry in archive.infolist()) > MOST_UNPACKED_BYTES:
-            raise too_large
-    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
-    sheets, cells = dict[str, list[Row]](), 0
-    for sheet in book.worksheets:
-        sheet.reset_dimensions()  # some programs declare too few rows, and the rest would be dropped
-        rows = sheets[sheet.title] = []
-        for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
-            cells += max(len(values), 1)
-            if cells > MOST_CELLS:
-                raise too_large
-            if any(value is not None for value in values):
-                rows.append((number, [_cell(value) for value in values]))
-    return sheets
+        raise InputError(f"This is an old .xls workbook, or one with a password. {SAVE_IT}")
+    matches = charset_normalizer.from_bytes(
+        content, cp_isolation=_WIDE if 0 in content else _NARROW, threshold=math.inf
+    )
+    texts = [match for match in matches if "\0" not in str(match)]
+    if not texts:
+        raise InputError(f"The file is neither text nor an .xlsx workbook. {SAVE_IT}")
+    return str(min(texts, key=_preference))

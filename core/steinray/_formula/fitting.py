@@ -9,7 +9,7 @@ import numpy as np
 
 from steinray._errors import InputError, field_error
 from steinray._formula.expression import Expression
-from steinray._formula.naming import PI, columns_of
+from steinray._formula.naming import PI, columns_of, refuse_lookalikes
 from steinray._formula.numerals import Mark
 from steinray._formula.parser import Formula
 from steinray._formula.table import Columns, Table, key
@@ -125,7 +125,9 @@ def build(
     named = [name for name in priors if noise is not None or name != "sigma"]
     columns = columns_of(formula, in_noise, table, named)
     read = table.columns(list(dict.fromkeys(columns.values())), decimal)
-    notes = read.notes + [f"{name!r} was taken to be the column {c!r}." for name, c in columns.items() if c != name]
+    refuse_lookalikes(formula, columns, read)
+    notes = [table.origin] * bool(table.origin) + read.notes
+    notes += [f"{name!r} was taken to be the column {c!r}." for name, c in columns.items() if c != name]
     known = {name: np.array(np.pi) for name in PI if name not in priors}
     known |= {name: read.values[column] for name, column in columns.items()}
 

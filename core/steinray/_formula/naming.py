@@ -1,11 +1,11 @@
 """Deciding what each name stands for: a column, a parameter, or π."""
 
 import difflib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from steinray._errors import InputError, field_error, listing
 from steinray._formula.parser import Formula, written
-from steinray._formula.table import Table
+from steinray._formula.table import Columns, Table
 
 PI = ("pi", "π")
 
@@ -17,20 +17,33 @@ def _nearest(name: str, known: Sequence[str]) -> str | None:
     return folded[close[0]] if close else None
 
 
-def _unknown(name: str, table: Table, spare_priors: Sequence[str], field: str | None) -> InputError:
+def _ranges(names: Sequence[str], table: Table) -> str:
+    """The scale of the data, which a prior must suit. No law is suggested, since a wrong one would be believed."""
+    try:
+        values = table.columns(list(dict.fromkeys(filter(None, map(table.find, names)))), None).values
+    except InputError:
+        return ""
+    ranges = [f"{written(name[:80])} runs from {each.min():g} to {each.max():g}" for name, each in values.items()]
+    return f" In the table, {listing(ranges, 4)}." if ranges else ""
+
+
+def _unknown(
+    name: str, table: Table, names: Sequence[str], spare_priors: Sequence[str], field: str | None
+) -> InputError:
     """`field` is None for a name on the left side, which only a column can be."""
     columns = [column[:80] for column in table.names if column]
     near = _nearest(name, [*columns, *spare_priors])
     guess = f" Did you mean {near!r}, which has a prior?" if near in spare_priors else ""
     guess = f" Did you mean the column {written(near)}?" if near in columns else guess
-    known = f"The columns are {listing([*map(written, columns)], 12)}."
+    known = f"The columns are {listing([*map(written, columns)], 12)}. {table.origin}".rstrip()
     if field is None:
         return field_error("model.formula", f"The table has no column {name!r}.{guess} {known}")
-    law = "halfnormal(1)" if field == "model.noise" else "normal(0, 10)"
+    law = "halfnormal(SD)" if field == "model.noise" else "uniform(LOW, HIGH)"
     return field_error(
         field if near in columns else "model.prior",
         f"{name!r} has no prior, and is not a column.{guess} {known} "
-        f"If it is a parameter, give it a prior, such as {name} = {law}.",
+        f"If it is a parameter, give it a prior that covers every value it could take, such as {name} = {law}."
+        f"{_ranges(names, table)}",
     )
 
 
@@ -57,7 +70,9 @@ def columns_of(formula: Formula, in_noise: Sequence[str], table: Table, priors: 
         rivals = [other for other in names if other != name and other not in priors and other == column]
         if column is None or rivals or (column != name and column in columns.values()):
             field = None if name in left else "model.formula" if name in right else "model.noise"
-            raise _unknown(name, table, [] if name in left else spare, field)
+            raise _unknown(
+                name, table, [each for each in names if each not in priors], [] if name in left else spare, field
+            )
         columns[name] = column
     for name in spare:
         near = _nearest(name, [*names, "sigma"])
@@ -66,3 +81,24 @@ def columns_of(formula: Formula, in_noise: Sequence[str], table: Table, priors: 
     if not any(name in columns for name in left):
         raise field_error("model.formula", "Left of ~ must be the column that was measured.")
     return columns
+
+
+def refuse_lookalikes(formula: Formula, columns: Mapping[str, str], read: Columns) -> None:
+    """A parameter n whose prior is forgotten must not pass for a column N.
+
+    A name that is not spelt as its column is in doubt if it is a lone letter, whose case is part of its meaning, or if
+    the column is constant. That matters only if the formula has a predictor without it.
+    """
+    right = {name: columns[name] for name in formula.prediction.names if name in columns}
+    doubtful = [
+        name
+        for name, column in right.items()
+        if name != column and (len(name) == 1 or len(set(read.values[column])) == 1)
+    ]
+    if doubtful and len(doubtful) < len(right):
+        name, column = doubtful[0], written(right[doubtful[0]])
+        raise field_error(
+            "model.prior",
+            f"{name!r} has no prior, and differs from the column {column} only in its spelling. If it is a parameter, "
+            f"give it a prior. If it is that column, write {column} in the formula.",
+        )

@@ -21,6 +21,7 @@ _PATTERNS = {
     for mark, (decimal, thousands) in _SIGNS.items()
 }
 _TYPESET = str.maketrans({"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_FORTRAN = re.compile(r"[dD](?=[+-])|(?<=[.,])([0-9]*)[dD]")  # an exponent, as in 1D+00 and 1.5d0, but not in 1d12
 _MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "null"])
 _SAY_WHICH = "Name the decimal mark, point or comma (on the command line, --decimal)."
 
@@ -41,6 +42,8 @@ def readings(cell: Cell) -> dict[Mark, float]:
     if isinstance(cell, float):
         return dict.fromkeys(_SIGNS, cell) if math.isfinite(cell) else {}
     text, found = visible(cell).translate(_TYPESET), {}
+    if "d" in text.lower():
+        text = _FORTRAN.sub(r"\1e", text)
     for mark, pattern in _PATTERNS.items():
         if match := pattern.fullmatch(text):
             if match[1] and "e" in text.lower():  # nobody groups the thousands of 1.234e5

@@ -1,38 +1,35 @@
 """A table as people save it: finding its separator and its header, and taking columns of numbers from it."""
 
-import csv
 import io
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
 from steinray._errors import InputError, listing, suggestion
-from steinray._formula import files
-from steinray._formula.files import Cell, Row
-from steinray._formula.numerals import Mark, is_missing, numbers_in, readings, visible
+from steinray._formula import delimited, files
+from steinray._formula.delimited import is_empty
+from steinray._formula.files import Cell, Row, rows_text
+from steinray._formula.numerals import Mark, numbers_in, readings, visible
+from steinray._formula.summaries import check_summaries
+from steinray._formula.workbook import Sheet, sheets_of
 from steinray._types import Array
 
 MOST_ROWS = 100_000
 MOST_COLUMNS = 5_000
 
 _TOP_LINES = 200  # the header is among these
-_SEPARATORS = "\t;,| "  # a tie goes to the first, so that a lone column may hold decimal commas
-_COMMENT = re.compile(r"# +[^\W\d][^\t;,|]*$")  # with no separator in it, so that it cannot be a row
-_TOTAL = re.compile(r"((grand |sub)?totals?|sum|mean|average|median|summe|gesamt|mittelwert|moyenne):?", re.IGNORECASE)
+_COMMENT_SIGNS = ("#", "//", "%")
+_MOST_CAUSES = 100  # empty cells of a column whose cause is looked for, since a sheet may have very many merged ranges
 
 
 def key(name: str) -> str:
     """What two spellings of one name share: letter case, spaces and underscores do not count."""
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", visible(name)).casefold())
-
-
-def _rows_text(numbers: Sequence[int]) -> str:
-    return f"row{'s' * (len(numbers) > 1)} {listing([str(number) for number in numbers])}"
 
 
 @dataclass(frozen=True)
@@ -49,6 +46,9 @@ class Table:
     names: list[str]
     rows: list[Row]
     separator: str | None  # None in a workbook
+    sheet: Sheet | None = None
+    origin: str = ""  # sentences that say which sheet this is, where there are several
+    commented_out: Sequence[int] = ()
 
     @cached_property
     def _keys(self) -> list[tuple[str, str]]:
@@ -67,22 +67,45 @@ class Table:
         notes = self._check_widths()
         places = {name: self.names.index(name) for name in names}
         cells = {name: [(number, row[i]) for number, row in self.rows if i < len(row)] for name, i in places.items()}
-        self._refuse_totals(places.values())
         # Semicolons are what spreadsheets write where the decimal mark is a comma, so there a point proves little.
         numbers, doubts = numbers_in(cells, told=decimal, usual=None if self.separator == ";" else "point")
         notes += doubts if self.separator != "," else []
         for name, column in numbers.items():
             if not column:
-                raise InputError(f"The column {name!r} holds no number.")
+                raise InputError(
+                    next(self._causes({name: places[name]}, numbers), f"The column {name!r} holds no number.")
+                )
         whole = {number: all(number in column for column in numbers.values()) for number, _ in self.rows}
         kept, lost = [number for number in whole if whole[number]], [number for number in whole if not whole[number]]
         if not kept:
-            raise InputError(f"No row has a number in each of the columns {listing([*map(repr, names)])}.")
+            lacking = f"No row has a number in each of the columns {listing([*map(repr, names)])}."
+            raise InputError(" ".join([lacking, *self._causes(places, numbers)]))
         if lost:
             gaps = listing([repr(name) for name, column in numbers.items() if len(column) < len(whole)])
             count = f"{len(lost):,} of {len(whole):,} rows {'were' if len(lost) > 1 else 'was'}"
-            notes.append(f"{count} left out for an empty cell in {gaps}: {_rows_text(lost)}.")
+            causes = list(self._causes(places, numbers))
+            why = "a cell with no value" if causes else "an empty cell"
+            notes.append(" ".join([f"{count} left out for {why} in {gaps}: {rows_text(lost)}.", *causes]))
+        values = np.array([[column.get(number, np.nan) for column in numbers.values()] for number in whole])
+        notes += check_summaries(self.rows, places.values(), values)
+        notes += self.sheet.notes(kept, places) if self.sheet else ()
+        notes += self._comment_notes(set(kept))
         return Columns({name: np.array([column[row] for row in kept]) for name, column in numbers.items()}, kept, notes)
+
+    def _causes(self, places: Mapping[str, int], numbers: Mapping[str, Collection[int]]) -> Iterator[str]:
+        """For each column, its first cell that has no value and yet does not look empty."""
+        for name, place in places.items():
+            for row in islice((row for row, _ in self.rows if row not in numbers[name]), _MOST_CAUSES):
+                if why := self.sheet and self.sheet.why_empty(row, place):
+                    yield f"Row {row}, column {name!r} {why}"
+                    break
+
+    def _comment_notes(self, used: Collection[int]) -> Iterator[str]:
+        marked = [number for number, row in self.rows if number in used and str(row[0]).startswith(_COMMENT_SIGNS)]
+        if 0 < len(marked) < len(used):  # where all are, the sign is part of their names
+            yield f"The fit used {rows_text(marked)}, in spite of a comment sign. {files.DELETE_THEM}"
+        if self.commented_out:
+            yield f"The fit did not use {rows_text(self.commented_out)}, which a # marks as a comment."
 
     def _check_widths(self) -> list[str]:
         """A cell too many or too few shifts the others into the wrong columns."""
@@ -90,31 +113,12 @@ class Table:
             return []
         width, named = len(self.names), max(i for i, name in enumerate(self.names, 1) if name)
         for number, row in self.rows:
-            if not _is_empty(row[width:]) or (self.separator == " " and len(row) < width):
-                advice = {",": " A number with a comma in it needs quotes.", " ": " Write NA for an empty cell."}
-                raise InputError(
-                    f"Row {number} has {len(row)} cells, but the header has {width}.{advice.get(self.separator, '')}"
-                )
+            if not is_empty(row[width:]) or (self.separator == " " and len(row) < width):
+                advice = " A number with a comma in it needs quotes." * (self.separator == ",")
+                advice += " Write NA for an empty cell." if len(row) < width else " Every column needs a name."
+                raise InputError(f"Row {number} has {len(row)} cells, but the header has {width}.{advice}")
         short = [number for number, row in self.rows if len(row) < named]
-        return [f"The last cells of {_rows_text(short)} are absent, and were taken to be empty."] if short else []
-
-    def _refuse_totals(self, places: Collection[int]) -> None:
-        """A total under the data looks just like one more observation, but for its label."""
-        for number, row in self.rows[-5:]:
-            if any(i >= len(row) or is_missing(row[i]) for i in places):
-                continue
-            at = next(
-                (i for i, cell in enumerate(row) if i not in places and _TOTAL.fullmatch(str(cell).strip())), None
-            )
-            if at is not None and sum(other[at : at + 1] == [row[at]] for _, other in self.rows) == 1:
-                raise InputError(
-                    f"Row {number} is labelled {row[at]!r}, so it seems to sum up the others. "
-                    "Delete it or, if it is an observation, change that label."
-                )
-
-
-def _is_empty(cells: Sequence[Cell]) -> bool:
-    return all(isinstance(cell, str) and not visible(cell) for cell in cells)
+        return [f"The last cells of {rows_text(short)} are absent, and were taken to be empty."] if short else []
 
 
 def _names(cells: Sequence[Cell], separator: str | None) -> list[str]:
@@ -146,22 +150,6 @@ def _header(rows: Sequence[Row], separator: str | None, wanted: set[str]) -> tup
     return scores[at] if scores else (0, False, 0), at
 
 
-def _split(lines: Iterable[str], separator: str, *, header: int | None = None) -> Iterator[Row]:
-    """The rows that are not empty. Below the line `header`, a quote out of place is an error."""
-    if separator == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=header is not None)
-    number = first = (header or 0) + 1
-    try:
-        for cells in reader:
-            if not _is_empty(cells):
-                yield (number, [*cells])
-            number = first + reader.line_num
-    except csv.Error:
-        if header is not None:
-            raise InputError(f"Row {number} has a quote that is not closed, or text after a closing quote.") from None
-
-
 def _table(header: Row, body: Iterable[Row], separator: str | None) -> Table:
     if len(header[1]) > MOST_COLUMNS:
         raise InputError(f"The table has more than {MOST_COLUMNS:,} columns.")
@@ -181,7 +169,8 @@ def _from_text(text: str, wanted: set[str]) -> Table:
     if max(text.count("\n"), text.count("\r")) > 11 * MOST_ROWS:  # room for a sheet that is saved to its last row
         raise InputError(f"The table has more than {MOST_ROWS:,} rows.")
     lines = io.StringIO(text.lstrip("\ufeff").rstrip("\x1a"), newline=None).readlines()
-    tops = {separator: list(_split(lines[:_TOP_LINES], separator)) for separator in _SEPARATORS}
+    lines = delimited.with_row_names_headed(lines, _TOP_LINES)
+    tops = {separator: list(delimited.top_rows(lines[:_TOP_LINES], separator)) for separator in delimited.SEPARATORS}
     headers = {separator: _header(top, separator, wanted) for separator, top in tops.items()}
     separator = max(headers, key=lambda separator: headers[separator][0])
     score, at = headers[separator]
@@ -189,28 +178,36 @@ def _from_text(text: str, wanted: set[str]) -> Table:
         raise _no_header()
     header = tops[separator][at]
     end = header[0] + sum(str(cell).count("\n") for cell in header[1])  # a quoted name may span lines
-    body = ("\n" if _COMMENT.match(line) else line for line in lines[end:])
-    return _table(header, _split(body, separator, header=end), separator if len(header[1]) > 1 else "\t")
+    names = _names(header[1], separator)
+    body = delimited.Body(lines, end, separator, len(names), [i for i, name in enumerate(names) if key(name) in wanted])
+    table = _table(header, body, separator if len(header[1]) > 1 else "\t")
+    return replace(table, commented_out=body.commented_out())
 
 
-def _from_workbook(content: bytes, wanted: set[str], sheet: str | None) -> Table:
-    sheets = files.sheets_of(content)
-    if sheet is not None:
-        if sheet not in sheets:
-            raise InputError(f"The workbook has no sheet {sheet!r}. {suggestion(sheet, sheets)}")
-        sheets = {sheet: sheets[sheet]}
-    headers = {title: _header(rows, None, wanted) for title, rows in sheets.items()}
+def _from_workbook(content: bytes, wanted: set[str], asked: str | None) -> Table:
+    sheets = sheets_of(content)
+    if asked is not None and asked not in sheets:
+        raise InputError(f"The workbook has no sheet {asked!r}. {suggestion(asked, sheets)}")
+    hidden = [title for title, sheet in sheets.items() if sheet.hidden and asked is None]
+    unread = f" A hidden sheet is read only if you name it: {listing([*map(repr, hidden)])}." if hidden else ""
+    offered = [title for title in sheets if title not in hidden] if asked is None else [asked]
+    headers = {title: _header(sheets[title].rows, None, wanted) for title in offered}
     best = max((score[:2] for score, _ in headers.values() if any(score)), default=None)
     titles = [title for title, (score, _) in headers.items() if any(score) and score[:2] == best]
     if not best:
-        raise _no_header()
+        raise InputError(f"{_no_header()}{unread}")
     if len(titles) > 1 and best[0]:
         raise InputError(
             f"The sheets {listing([*map(repr, titles)])} all have these columns. "
             "Name the sheet (on the command line, --sheet)."
         )
-    rows, at = sheets[titles[0]], headers[titles[0]][1]
-    return _table(rows[at], (row for row in rows[at + 1 :] if not _is_empty(row[1])), None)
+    sheet, at = sheets[titles[0]], headers[titles[0]][1]
+    unsaved = {number for (number, _), value in sheet.formulas.items() if value is None}
+    table = _table(
+        sheet.rows[at], (row for row in sheet.rows[at + 1 :] if row[0] in unsaved or not is_empty(row[1])), None
+    )
+    origin = f"The sheet {titles[0]!r} was read, of the workbook's {len(sheets)}.{unread}" if len(sheets) > 1 else ""
+    return replace(table, sheet=sheet, origin=origin)
 
 
 def read_table(content: str | bytes, wanted: Iterable[str], *, sheet: str | None = None) -> Table:
