@@ -1,6 +1,7 @@
 """The exception tree, and the phrases that errors share."""
 
 import difflib
+import re
 import traceback
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -19,6 +20,10 @@ class InputError(SteinrayError, ValueError):
     def __init__(self, message: str, *, errors: Sequence[tuple[str, str]] = ()) -> None:
         super().__init__(message)
         self.errors = list(errors)
+
+
+class DamagedResult(InputError):
+    """The bytes are not those of a result's file."""
 
 
 class ModelError(SteinrayError):
@@ -61,3 +66,12 @@ def listing(names: Sequence[str], limit: int = 6) -> str:
     """Names for a sentence, cut short when there are many."""
     shown = ", ".join(names[:limit])
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit} more"
+
+
+def printable(text: str, keep: str = "") -> str:
+    """With escapes for the characters that could forge a line of a log, or steer a terminal."""
+    return re.sub(
+        r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]",
+        lambda found: found[0] if found[0] in keep else ascii(found[0])[1:-1],
+        text,
+    )

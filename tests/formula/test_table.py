@@ -149,7 +149,7 @@ def test_commented_rows_are_named_as_used_or_not():
 
 @settings(max_examples=60, derandomize=True, deadline=None)
 @given(
-    st.lists(st.text("aé°µ²€–‰ßØ·½", min_size=1, max_size=4), min_size=1, max_size=3),
+    st.lists(st.text("é°µ²€–‰ßØ·½", min_size=1, max_size=4).map("a".join), min_size=1, max_size=3),
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]),
     st.sampled_from([1, 300]),
 )

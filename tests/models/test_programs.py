@@ -197,3 +197,18 @@ def by_while_loop(x):
 @pytest.mark.parametrize("logp", [by_odeint, by_while_loop])
 def test_jax_with_derivatives_in_one_mode_only(logp):
     check_derivatives(sr.from_jax(logp, 1)._target(), np.array([[0.7]]))
+
+
+def test_numpyros_plates_name_the_axes():
+    def model():
+        with numpyro.plate("site", 2, dim=-2), numpyro.plate("day", 3):
+            numpyro.deterministic("twice", 2 * numpyro.sample("level", dist.Normal()))
+        with numpyro.plate("day", 3):
+            numpyro.sample("pair", dist.Normal(np.zeros(3), 1).to_event(1))
+
+    axes = sr.from_numpyro(model)._annotations.axes
+    assert {name: [axis.name for axis in each] for name, each in axes.items()} == {
+        "level": ["site", "day"],
+        "twice": ["site", "day"],
+        "pair": ["day", None],
+    }

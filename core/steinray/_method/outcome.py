@@ -160,5 +160,6 @@ def result_of(state: State, settings: Settings, description: Description, notes:
         optima=[_optimum(optima, k, layout) for k in np.argsort(-optima.mass, kind="stable")],
         log_evidence=_evidence(state, drawn) if drawn and verdict.status == "verified" else None,
         emulation=_emulator_check(state),
+        _annotations=description.annotations,
         settings=settings.record() | {"particles": state.particles, "solver": state.plan.solver},
     )

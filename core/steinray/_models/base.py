@@ -13,6 +13,7 @@ import numpy as np
 
 from steinray._errors import InputError, listing, suggestion
 from steinray._layout import Layout
+from steinray._models.axes import Annotations
 from steinray._models.calls import CallLog, Tally, numbers
 from steinray._models.functions import UserFunction
 from steinray._models.labels import Labels
@@ -53,6 +54,7 @@ class Description:
     bounded: Array | None = None  # (d,): the coordinate stands for a parameter between two finite bounds
     step: float | None = None  # the length of finite differences, where they do not find their own
     periodic: bool = False  # some parameter lies on a circle
+    annotations: Annotations | None = None
 
     @property
     def coordinates(self) -> Layout:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from steinray._models.axes import Annotations, of_prior
 from steinray._models.base import Computed, Description, Evaluation, Linearisation, Model, Order, Target
 from steinray._models.calls import CallLog, difference_step, require_callable
 from steinray._models.external.base import Connected, External, require_single
@@ -33,6 +34,8 @@ class InverseProblem(Model):
     `vectorized=True`, every argument and result has a leading particle axis.
     """
 
+    _annotations: Annotations | None = None  # a model that an earlier release pickled has none
+
     def __init__(
         self,
         forward: Callable[[Any], Any],
@@ -51,6 +54,7 @@ class InverseProblem(Model):
         self._step, self._vectorized = difference_step(step, most=1), bool(vectorized)
         self._outputs, self._prior = Outputs(data), build_prior(prior)
         self._likelihood = Misfit(noise, self._outputs, self._prior, prior)
+        self._annotations = of_prior(prior)
 
     def _arguments(self) -> Arguments:
         prior, hidden = self._prior, self._likelihood.names
@@ -106,6 +110,7 @@ class InverseTarget(Target):
             bounded=self._prior.bounded(),
             step=self._step,
             periodic=bool(len(self.circles.columns)),
+            annotations=problem._annotations,
         )
 
     def _stacked(self, jacobian: Any, particles: tuple[int, ...]) -> Any:

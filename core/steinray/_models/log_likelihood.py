@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from steinray._models.axes import Annotations, of_prior
 from steinray._models.base import Evaluation, Model, Target
 from steinray._models.calls import difference_step, require_callable
 from steinray._models.constraints import Derivatives
@@ -24,6 +25,8 @@ class Likelihood(Model):
     the argument and the result have a leading particle axis.
     """
 
+    _annotations: Annotations | None = None  # a model that an earlier release pickled has none
+
     def __init__(
         self,
         loglike: Callable[[Any], Any],
@@ -36,6 +39,7 @@ class Likelihood(Model):
         require_single(loglike, vectorized)
         self._loglike, self._prior, self._vectorized = loglike, build_prior(prior), bool(vectorized)
         self._step = None if step is None else difference_step(step, most=1)
+        self._annotations = of_prior(prior)
 
     def _target(self) -> Target:
         return _LikelihoodTarget(self)
@@ -66,7 +70,9 @@ class _LikelihoodTarget(DensityTarget):
             loglike = loglike._connect(arguments, None).forward
         options = {"vectorized": model._vectorized, "hand_written": False, "step": model._step, "name": "loglike"}
         super().__init__(_FromPrior(prior), arguments, loglike, None, None, **options)  # type: ignore[arg-type]
-        self.description = replace(self.description, has_prior=True, directions=prior.directions)
+        self.description = replace(
+            self.description, has_prior=True, directions=prior.directions, annotations=model._annotations
+        )
         self.functions, self.fixed = (model._loglike,), prior.fixed
 
     def user_log_density(self, x: Array, energy: Array) -> Array:

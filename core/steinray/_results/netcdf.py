@@ -3,19 +3,22 @@
 import importlib.util
 import io
 import json
-import re
 import threading
+import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import xarray as xr
 
-from steinray._errors import InputError
+from steinray._errors import DamagedResult, InputError
+from steinray._models.axes import Annotations
+from steinray._results import dimensions
 from steinray._results.calls import ModelCalls
 from steinray._types import Array
 from steinray._version import __version__
 
 FORMAT = 1
+_SEAL = b"steinray-crc32"
 _hdf5 = threading.Lock()  # xarray's file cache is not safe across threads
 
 _Built = TypeVar("_Built")
@@ -29,34 +32,7 @@ class Contents(NamedTuple):
     chains: int
     record: dict[str, Any]
     calls: ModelCalls | None = None
-
-
-def _variables(result: Contents) -> dict[str, str]:
-    """A name that netCDF allows for each parameter. Nearly always it is the parameter's own."""
-    taken = {"chain", "draw", "particle"}
-    taken |= {f"{name}_dim_{i}" for name, array in result.draws.items() for i in range(array.ndim - 1)}
-    variables = {}
-    for name in result.draws:
-        variable = re.sub(r"[/\x00-\x1f]|^\.$", "_", name)
-        while variable in taken or (variable != name and variable in result.draws):
-            variable += "_"
-        taken.add(variable)
-        variables[name] = variable
-    return variables
-
-
-def _group(arrays: dict[str, Array], variables: dict[str, str], leading: tuple[str, ...]) -> xr.Dataset:
-    group = xr.Dataset(
-        {
-            variables[name]: (
-                (*leading, *(f"{variables[name]}_dim_{i}" for i in range(array.ndim - len(leading)))),
-                array,
-            )
-            for name, array in arrays.items()
-        },
-        attrs={"inference_library": "steinray", "inference_library_version": __version__},
-    )
-    return group.assign_coords({dimension: range(size) for dimension, size in group.sizes.items()})
+    annotations: Annotations | None = None
 
 
 _CALL_DIMENSIONS = {
@@ -76,24 +52,38 @@ def _calls_in(group: Any) -> ModelCalls:
     return ModelCalls(tuple(json.loads(group.attrs["labels"])), *(group[name].to_numpy() for name in _CALL_DIMENSIONS))
 
 
-def _tree(result: Contents) -> xr.DataTree:
-    variables, chains = _variables(result), result.chains
+def _groups(result: Contents) -> dict[str, xr.Dataset]:
+    variables, chains, more = (
+        dimensions.variable_names(result.draws),
+        result.chains,
+        result.annotations or Annotations(),
+    )
     draws = {
         name: array.reshape(chains, len(array) // chains, *array.shape[1:]) for name, array in result.draws.items()
     }
     record = {"variables": variables} | result.record
-    return xr.DataTree.from_dict(
-        {
-            "/": xr.Dataset(attrs={"steinray_format": FORMAT, "steinray": json.dumps(record)}),
-            "posterior": _group(draws, variables, ("chain", "draw")),
-            "particles": _group(result.particles, variables, ("particle",)),
-        }
-        | ({"model_calls": _group_of_calls(result.calls)} if result.calls else {})
-    )
+    library = {"inference_library": "steinray", "inference_library_version": __version__}
+    groups = {
+        "/": xr.Dataset(attrs={"steinray_format": FORMAT, "steinray": json.dumps(record)}),
+        "posterior": dimensions.dataset(draws, variables, more.axes, ("chain", "draw")).assign_attrs(library),
+        "particles": dimensions.dataset(result.particles, variables, more.axes, ("particle",)).assign_attrs(library),
+    }
+    if more.constants:
+        names = dimensions.variable_names({name: array[None] for name, array in more.constants.items()})
+        groups["constant_data"] = dimensions.dataset(more.constants, names, more.axes, ())
+    return groups | ({"model_calls": _group_of_calls(result.calls)} if result.calls else {})
+
+
+def _annotations_in(tree: Any, variables: dict[str, str]) -> Annotations | None:
+    axes, constants = dimensions.axes_in(tree["posterior"], variables), {}
+    if "constant_data" in tree.children:
+        constants = {name: array.to_numpy() for name, array in tree["constant_data"].data_vars.items()}
+        axes |= dimensions.axes_in(tree["constant_data"], {name: name for name in constants})
+    return Annotations(axes, constants) if axes or constants else None
 
 
 def for_arviz(result: Contents) -> Any:
-    tree = _tree(result)
+    tree = xr.DataTree.from_dict(_groups(result))
     if importlib.util.find_spec("arviz") is None:
         return tree
     import arviz
@@ -101,20 +91,45 @@ def for_arviz(result: Contents) -> Any:
     return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
 
+def _seal(content: bytes | memoryview) -> bytes:
+    """HDF5 has no checksum for text, such as the record, and damage there can make it loop for ever.
+
+    So one of the whole file follows it. HDF5 ignores what lies past its end, and cuts that off if it edits the file.
+    """
+    return _SEAL + zlib.crc32(content).to_bytes(4, "little")
+
+
+def _require_intact(content: bytes) -> None:
+    end = len(content) - len(_seal(b""))
+    if content.startswith(_SEAL, end) and content[end:] != _seal(memoryview(content)[:end]):
+        raise ValueError("it does not match its checksum")
+
+
 def to_bytes(result: Contents) -> bytes:
     """Built in memory, since HDF5 does not survive a full disk gracefully."""
+    groups = {
+        path: group.assign_coords({name: dimensions.storable(at.to_numpy()) for name, at in group.coords.items()})
+        for path, group in _groups(result).items()
+    }
+    for group in groups.values():
+        for array in group.variables.values():
+            if array.size and array.ndim and array.dtype.kind not in "OU":  # HDF5 filters no others
+                array.encoding["fletcher32"] = True
     with _hdf5:
-        return bytes(_tree(result).to_netcdf(engine="h5netcdf"))
+        content = bytes(xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf"))
+    return content + _seal(content)
 
 
 def from_bytes(content: bytes, source: str, build: Callable[[Contents], _Built]) -> _Built:
     """What `build` makes of the file. If it finds the record incomplete, the file is damaged."""
     try:
+        _require_intact(content)
         with _hdf5, xr.open_datatree(io.BytesIO(content), engine="h5netcdf") as tree:
             version = int(tree.attrs["steinray_format"])
             if version > FORMAT:
                 raise InputError(f"{source} has format {version}, and this steinray reads up to {FORMAT}. Upgrade it.")
             record = json.loads(tree.attrs["steinray"])
+            annotations = _annotations_in(tree, record["variables"])
             draws, particles = (
                 {name: tree[group][variable].to_numpy() for name, variable in record["variables"].items()}
                 for group in ("posterior", "particles")
@@ -122,8 +137,11 @@ def from_bytes(content: bytes, source: str, build: Callable[[Contents], _Built])
             chains = int(tree["posterior"].sizes["chain"])
             calls = _calls_in(tree["model_calls"]) if "model_calls" in tree.children else None
         draws = {name: array.reshape(chains * array.shape[1], *array.shape[2:]) for name, array in draws.items()}
-        return build(Contents(draws, particles, chains, record, calls))
-    except InputError:
+        return build(Contents(draws, particles, chains, record, calls, annotations))
+    except (InputError, MemoryError):
         raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
-        raise InputError(f"{source} is not a steinray result file, or is damaged ({error!r:.200}).") from error
+    except Exception as error:  # h5py, h5netcdf and xarray have many for a spoilt file
+        raise DamagedResult(
+            f"{source} is not a steinray result file, or is damaged ({error!r:.200}). Restore it from a copy, or "
+            "get it again from its job or its store."
+        ) from error

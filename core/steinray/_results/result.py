@@ -14,6 +14,7 @@ from steinray._diagnostics.verdict import EmulatorCheck, Verdict
 from steinray._errors import InputError
 from steinray._files import write_whole
 from steinray._layout import Layout
+from steinray._models.axes import Annotations
 from steinray._results.calls import ModelCalls
 from steinray._types import Array
 
@@ -82,6 +83,7 @@ class Result:
     settings: dict[str, Any]
     emulation: EmulatorCheck | None = None
     _calls: ModelCalls | None = None  # for `reuse=`
+    _annotations: Annotations | None = None
 
     def __repr__(self) -> str:
         count, stats = len(next(iter(self.draws.values()))), self.stats
@@ -130,7 +132,9 @@ class Result:
         """The draws as ArviZ takes them: `InferenceData` under ArviZ 0.x, and otherwise an `xarray.DataTree`."""
         from steinray._results import netcdf
 
-        return netcdf.for_arviz(netcdf.Contents(self.draws, self.particles, self.chains, self._record()))
+        return netcdf.for_arviz(
+            netcdf.Contents(self.draws, self.particles, self.chains, self._record(), None, self._annotations)
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a netCDF file that `steinray.load` and ArviZ read. An older file is replaced whole or not at all."""
@@ -138,10 +142,10 @@ class Result:
 
         if (suffix := Path(path).suffix.lower()) in {*FOREIGN_SUFFIXES, ".csv", ".json"}:
             warnings.warn(f"{os.fspath(path)} will hold netCDF, not {suffix}. End its name in .nc.", stacklevel=2)
-        write_whole(
-            Path(path),
-            netcdf.to_bytes(netcdf.Contents(self.draws, self.particles, self.chains, self._record(), self._calls)),
+        contents = netcdf.Contents(
+            self.draws, self.particles, self.chains, self._record(), self._calls, self._annotations
         )
+        write_whole(Path(path), netcdf.to_bytes(contents))
 
     def _record(self) -> dict[str, Any]:
         """Everything but the arrays, as JSON. steinray 0.1 refuses a new key inside any entry that it knows."""
@@ -174,6 +178,7 @@ def _from_contents(contents: "Contents") -> Result:
         settings=record["settings"],
         emulation=emulation,
         _calls=contents.calls,
+        _annotations=contents.annotations,
     )
 
 

@@ -8,16 +8,27 @@ from steinray._errors import InputError, ModelError, user_traceback
 from steinray._layout import Layout
 from steinray._models.adapters.jax_density import compiled, with_derivatives
 from steinray._models.adapters.programs import Program, ProgramTarget, layout_of, refuse_discrete, require_extra
+from steinray._models.axes import Annotations, Axis
 from steinray._models.base import Model, Target
 from steinray._models.calls import require_callable
 
 
-def _layouts(model: Callable[[], Any]) -> tuple[Layout, Layout]:
+def _plates(site: Mapping[str, Any], shape: tuple[int, ...]) -> tuple[Axis, ...]:
+    """A plate's `dim` counts back from the event's own axes. A deterministic site does not say which those are."""
+    frames = {frame.dim: frame for frame in site.get("cond_indep_stack", ())}
+    batch = len(shape) - site["fn"].event_dim if site["type"] == "sample" else -min(frames, default=0)
+    if site["type"] != "sample" and batch != len(shape):
+        return ()
+    plates = [frames.get(i - batch) for i in range(len(shape))]
+    return tuple(Axis(p.name if p and p.size == size else None) for p, size in zip(plates, shape, strict=True))
+
+
+def _layouts(model: Callable[[], Any]) -> tuple[Layout, Layout, Annotations]:
     """Of the unconstrained coordinates, and of what is reported. Only shapes are traced, so nothing is compiled."""
     import jax
     from numpyro import distributions, handlers, infer
 
-    free, reported = {}, {}
+    free, reported, axes = {}, {}, {}
 
     def look() -> None:
         # The substitution gives a value to an improper prior, which cannot be drawn from.
@@ -32,6 +43,7 @@ def _layouts(model: Callable[[], Any]) -> tuple[Layout, Layout]:
                 raise InputError(f"The site {name!r} is a Delta, which has no density. Use numpyro.deterministic.")
             if name in latent or site["type"] == "deterministic":
                 reported[name] = jax.numpy.asarray(site["value"]).shape
+                axes[name] = _plates(site, reported[name])
             if name in latent:
                 free[name] = distributions.biject_to(site["fn"].support).inverse_shape(reported[name])
 
@@ -43,7 +55,7 @@ def _layouts(model: Callable[[], Any]) -> tuple[Layout, Layout]:
     except Exception as error:
         message = f"NumPyro could not trace the model: {type(error).__name__}: {str(error)[:300]}"
         raise ModelError(message, traceback=user_traceback(error)) from None
-    return layout_of(free), layout_of(reported)
+    return layout_of(free), layout_of(reported), Annotations(axes)
 
 
 def _angles(model: Callable[[], Any]) -> list[str]:
@@ -66,9 +78,11 @@ def _angles(model: Callable[[], Any]) -> list[str]:
 
 
 class _NumPyroModel(Model):
+    _annotations: Annotations | None = None  # a model that an earlier release pickled has none
+
     def __init__(self, model: Callable[[], Any]) -> None:
         self._model = model
-        self._free, self._reported = _layouts(model)
+        self._free, self._reported, self._annotations = _layouts(model)
 
     def _target(self) -> Target:
         require_extra("numpyro")
@@ -109,7 +123,9 @@ class _NumPyroModel(Model):
             with jax.enable_x64(True):
                 return util.log_density(*call(), util.constrain_fn(*call(), own(jnp.asarray(x))))[0]
 
-        return ProgramTarget(Program(free, reported, *maps, logp, grad, hessian, constrained_logp, angles))
+        return ProgramTarget(
+            Program(free, reported, *maps, logp, grad, hessian, constrained_logp, angles), self._annotations
+        )
 
 
 def from_numpyro(model: Callable[..., Any], args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None) -> Model:

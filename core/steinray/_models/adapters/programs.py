@@ -9,6 +9,7 @@ import numpy as np
 
 from steinray._errors import InputError, listing
 from steinray._layout import Layout
+from steinray._models.axes import Annotations
 from steinray._models.base import Computed, Evaluation, Order, Points, Target
 from steinray._models.calls import CallLog, Failure, Tally
 from steinray._models.constraints import Periodic, Real, Transform
@@ -65,7 +66,7 @@ def _row_by_row(function: Function, rows: Array, size: int) -> Array:
 
 
 class ProgramTarget(Target):
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, annotations: Annotations | None, notes: tuple[str, ...] = ()) -> None:
         free, self._program = program.free, program
         line = Transform(
             {
@@ -77,7 +78,9 @@ class ProgramTarget(Target):
         self._density = DensityTarget(
             line, Arguments(free, named=False), *functions, vectorized=False, hand_written=False
         )
-        self.description = replace(self._density.description, layout=program.reported, free=free)
+        self.description = replace(
+            self._density.description, layout=program.reported, free=free, annotations=annotations, notes=notes
+        )
         self.model_function, self.functions = self._density.model_function, self._density.functions
         self.circles = line.circles
 

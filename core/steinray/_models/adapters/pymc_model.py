@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from steinray._errors import InputError
+from steinray._errors import InputError, listing
 from steinray._layout import Layout
 from steinray._models.adapters.programs import (
     Function,
@@ -15,6 +15,7 @@ from steinray._models.adapters.programs import (
     refuse_discrete,
     require_extra,
 )
+from steinray._models.axes import Annotations, Axis
 from steinray._models.base import Model, Target
 from steinray._models.loading import blaming_user
 
@@ -40,7 +41,7 @@ def _inverse(model: Any, free: Layout, reported: Layout) -> Function:
     ]
     function = pytensor.function(
         list(given.values()),
-        pytensor.clone_replace(_flat(outputs), given),
+        pytensor.graph.clone_replace(_flat(outputs), given),
         mode="FAST_COMPILE",  # it serves `init` only
         on_unused_input="ignore",
         allow_input_downcast=True,
@@ -81,6 +82,33 @@ def _program(model: Any) -> Program:
     return Program(free, reported, *maps, compiled(logp), grad, None, lambda at: on_demand()(at), angles)
 
 
+def _annotations(model: Any) -> Annotations:
+    """PyMC predicts from a variable's prior, not from its draws, if their labels or its data seem to differ."""
+    import pandas as pd
+    from pytensor.graph import ancestors
+
+    def axis(dimension: Any) -> Axis:
+        values = model.coords.get(dimension)
+        labels = None if values is None else pd.Index(list(values)).to_numpy()
+        return Axis(dimension if isinstance(dimension, str) else None, labels)
+
+    inputs = set(ancestors(model.free_RVs))
+    constants = {data.name: np.array(data.eval()) for data in model.data_vars if data in inputs}
+    axes = {}
+    for name in [*(variable.name for variable in model.free_RVs + model.deterministics), *constants]:
+        if len(dimensions := model.named_vars_to_dims.get(name, ())) == model[name].ndim:
+            axes[name] = tuple(map(axis, dimensions))
+    return Annotations(axes, constants)
+
+
+def _notes(annotations: Annotations) -> tuple[str, ...]:
+    every = (axis for axes in annotations.axes.values() for axis in axes)
+    objects = [axis for axis in every if axis.labels is not None and axis.labels.dtype == object]
+    odd = {repr(name): None for name, labels in objects if labels is not None and set(map(type, labels)) != {str}}
+    advice = "Give a loaded result the model's coords again, or PyMC will predict from the priors."
+    return (f"A result's file holds the labels of {listing(list(odd))} as text. {advice}",) if odd else ()
+
+
 class _PyMCModel(Model):
     def __init__(self, model: Any) -> None:
         self._model = model
@@ -88,7 +116,8 @@ class _PyMCModel(Model):
     def _target(self) -> Target:
         require_extra("pymc")
         with blaming_user("Compiling the PyMC model"), np.errstate(all="ignore"):
-            return ProgramTarget(_program(self._model))
+            annotations = _annotations(self._model)
+            return ProgramTarget(_program(self._model), annotations, _notes(annotations))
 
 
 def from_pymc(model: Any) -> Model:
