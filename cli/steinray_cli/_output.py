@@ -4,6 +4,7 @@ import argparse
 import sys
 from dataclasses import asdict
 
+from steinray._errors import printable
 from steinray._files import write_whole
 from steinray._progress import Progress, ProgressBar
 from steinray._results.result import Result
@@ -14,7 +15,7 @@ DONE, FAILED, BAD_INPUT, UNVERIFIED = 0, 1, 2, 3
 
 
 def note(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
+    print(printable(text, keep="\n\t"), file=sys.stderr, flush=True)
 
 
 def follow(job: Job) -> Result:
@@ -38,5 +39,5 @@ def deliver(result: Result, options: argparse.Namespace) -> int:
             as_text = {".csv": as_csv, ".json": as_json}.get(options.out.suffix.lower())
             write_whole(options.out, as_text(result)) if as_text else result.save(options.out)
     finally:
-        print(as_json(result).decode() if options.json else as_report(result), flush=True)
+        print(as_json(result).decode() if options.json else printable(as_report(result), keep="\n\t"), flush=True)
     return UNVERIFIED if result.verdict.status == "unverified" else DONE

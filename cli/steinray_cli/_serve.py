@@ -4,13 +4,24 @@ import argparse
 import logging
 import signal
 import sys
+import textwrap
 from pathlib import Path
 from typing import Any
 
-from steinray._errors import InputError
+from steinray._errors import InputError, printable
 from steinray._jobs.wire import default_data_dir
 from steinray_cli._options import positive_integer
 from steinray_cli._output import DONE
+
+
+class _OneLine(logging.Formatter):
+    """A message may quote a request. Only a traceback takes more lines, and those are indented."""
+
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        return printable(super().formatMessage(record))
+
+    def formatException(self, ei: Any) -> str:
+        return textwrap.indent(printable(super().formatException(ei), keep="\n"), "    ")
 
 
 def register(commands: Any) -> None:
@@ -32,7 +43,7 @@ def serve(options: argparse.Namespace) -> int:
     from steinray_service._server import serve as run_service  # slow to import, and only this command needs it
 
     handler, log = logging.StreamHandler(), logging.getLogger("steinray")
-    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    handler.setFormatter(_OneLine("%(asctime)s %(levelname)s %(message)s"))
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     run_service(

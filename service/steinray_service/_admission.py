@@ -4,13 +4,15 @@ import hashlib
 import json
 import logging
 import math
+from collections import Counter
 from typing import Any
 
 from pydantic import ValidationError
 
-from steinray._errors import ClusterError, field_error
+from steinray._errors import ClusterError, DamagedResult, field_error
 from steinray._jobs.wire import LIVE, JobRequest, JobState, JobView, ResumeRequest
 from steinray._method.plan import choose_particles
+from steinray._results.result import from_bytes
 from steinray._settings import input_error
 from steinray_service._capacity import Capacity, needs_of
 from steinray_service._folder import Folder
@@ -26,6 +28,17 @@ def parse(body: bytes) -> JobRequest:
         return JobRequest.model_validate_json(body.removeprefix(b"\xef\xbb\xbf"))
     except ValidationError as error:
         raise input_error(error, JobRequest) from None
+
+
+def _refuse_repeated_keys(body: bytes) -> None:
+    """In a body that is known to be JSON. It is no part of `parse`, which must still read what was once accepted."""
+
+    def look(pairs: list[tuple[str, Any]]) -> None:
+        for key, count in Counter(key for key, _ in pairs).most_common(1):
+            if count > 1:
+                raise field_error("body", f"The key {key[:80]!r} is given {count} times in one object. Keep one.")
+
+    json.loads(body, object_pairs_hook=look, parse_int=str, parse_float=str)
 
 
 def _digest(request: JobRequest) -> str:
@@ -61,6 +74,7 @@ def earlier_job(store: Store, job: str) -> JobView:
 
 def admit(store: Store, capacity: Capacity, body: bytes, idempotency_key: str | None, *, allow_code: bool) -> JobView:
     request = parse(body)
+    _refuse_repeated_keys(body)
     if request.model.runs_code and not allow_code:
         message = f"This service was started with --no-code, so it refuses the kind {request.model.kind!r}."
         raise Refusal(403, "code_not_allowed", message, errors=[("model.kind", message)])
@@ -81,6 +95,7 @@ def _raised(view: JobView, body: bytes) -> dict[str, Any]:
         limits = ResumeRequest.model_validate_json(body.strip() or b"{}").model_dump(exclude_unset=True)
     except ValidationError as error:
         raise input_error(error, ResumeRequest) from None
+    _refuse_repeated_keys(body.strip() or b"{}")
     for name, limit in limits.items():
         if (limit or math.inf) < (view.settings[name] or math.inf):
             now = "has no such limit" if view.settings[name] is None else f"has {view.settings[name]:g} already"
@@ -88,12 +103,22 @@ def _raised(view: JobView, body: bytes) -> dict[str, Any]:
     return {name: limit for name, limit in limits.items() if limit != view.settings[name]}
 
 
+def _has_lost_its_result(folder: Folder, job: str) -> bool:
+    """Then its last checkpoint can give that again."""
+    try:
+        from_bytes(folder.result(job).read_bytes(), job)
+    except (FileNotFoundError, DamagedResult):
+        return True
+    return False
+
+
 def requeue(store: Store, folder: Folder, job: str, body: bytes) -> JobView:
     view = store.get(job)
     raised = {} if view.state in LIVE else _raised(view, body)
-    if view.state == "succeeded" and raised and not folder.run_files(job).checkpoint.exists():
+    again = bool(raised) or (view.state == "succeeded" and _has_lost_its_result(folder, view.id))
+    if view.state == "succeeded" and again and not folder.run_files(job).checkpoint.exists():
         raise Refusal(409, "not_resumable", "The job has no checkpoint: steinray 0.1 kept none after a job succeeded.")
-    sources: list[JobState] = ["failed", "cancelled", "succeeded"] if raised else ["failed", "cancelled"]
+    sources: list[JobState] = ["failed", "cancelled", "succeeded"] if again else ["failed", "cancelled"]
     view, changed = store.move(job, sources, "queued", settings=view.settings | raised, verdict=None)
     if not changed:
         advice = " Raise a budget or min_ess to extend it." if view.state == "succeeded" else ""

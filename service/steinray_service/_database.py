@@ -10,10 +10,13 @@ import sqlite3
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from json import JSONDecodeError
 from pathlib import Path
 
+from pydantic import ValidationError
+
 from steinray._errors import InputError
-from steinray_service._problems import is_disk_full
+from steinray_service._problems import DamagedStore, is_disk_full
 
 # Entry k takes a store from version k to k + 1. Released entries are never edited.
 _MIGRATIONS = [
@@ -46,6 +49,7 @@ _MIGRATIONS = [
     """
 ]
 VERSION = len(_MIGRATIONS)
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _LOG_PAGES = 256  # in the log, before it is copied to the database file
 _PRAGMAS = (
     # At full strength, either of these two makes a delete write as much as it frees. `shrink` does their work.
@@ -68,13 +72,36 @@ class Database:
         )
         self._writing, self._reading = threading.Lock(), threading.Lock()
         self._file = path.open("ab", buffering=0)  # it stays open, since closing it would drop SQLite's locks
+        self._path = path
         try:
-            self._migrate(path)
+            with self._noticing_damage():
+                self._check()
+                self._migrate(path)
         except BaseException as error:
             self.close()
+            if isinstance(error, DamagedStore):
+                raise InputError(str(error)) from error
             if isinstance(error, sqlite3.DatabaseError):
                 raise InputError(f"Cannot open the job store {path}: {error}.") from error
             raise
+
+    @contextmanager
+    def _noticing_damage(self) -> Iterator[None]:
+        """SQLite sees damage to its own structure. Damage within a row shows when the row is parsed."""
+        try:
+            yield
+        except (ValidationError, JSONDecodeError, UnicodeDecodeError) as error:
+            raise DamagedStore(self._path, "a row cannot be read") from error
+        except sqlite3.DatabaseError as error:
+            if getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE or str(error).startswith("Could not decode"):
+                raise DamagedStore(self._path, str(error)[:60]) from error
+            raise
+
+    def _check(self) -> None:
+        """Before anything is written, since that would spread the damage."""
+        (finding,) = self._writer.execute("PRAGMA integrity_check(1)").fetchone()
+        if finding != "ok":
+            raise DamagedStore(self._path, finding.splitlines()[-1])
 
     def _migrate(self, path: Path) -> None:
         version = self._pragma("user_version")
@@ -102,7 +129,7 @@ class Database:
     @contextmanager
     def write(self) -> Iterator[sqlite3.Connection]:
         """If it fails on a full disk, the next one has all of the log's room."""
-        with self._writing:
+        with self._writing, self._noticing_damage():
             try:
                 with self._transaction(self._writer, "BEGIN IMMEDIATE") as connection:
                     before = self._pragma("page_count")
@@ -146,7 +173,7 @@ class Database:
     @contextmanager
     def read(self) -> Iterator[sqlite3.Connection]:
         """A consistent snapshot."""
-        with self._reading, self._transaction(self._reader, "BEGIN") as connection:
+        with self._reading, self._noticing_damage(), self._transaction(self._reader, "BEGIN") as connection:
             yield connection
 
     def close(self) -> None:

@@ -10,8 +10,10 @@ from pathlib import Path
 from steinray._errors import InputError
 from steinray._files import PARTIAL, write_whole
 from steinray._store.run_files import RunFiles
+from steinray_service._problems import DamagedStore
 
 _RESERVE_BYTES = 2**20
+_SQLITE_HEADER_BYTES = 100
 
 
 class Folder:
@@ -22,6 +24,7 @@ class Folder:
         try:
             path.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._jobs.mkdir(mode=0o700, exist_ok=True)
+            self._refuse_emptied()
             self._lock = (path / "lock").open("a")
             self.database.touch(mode=0o600)
         except OSError as error:
@@ -31,6 +34,13 @@ class Folder:
         except BlockingIOError:
             self._lock.close()
             raise InputError(f"Another steinray service is using {path}. Give this one its own --data-dir.") from None
+
+    def _refuse_emptied(self) -> None:
+        """SQLite would take an empty file for a new store, and delete the log that holds the latest jobs."""
+        log = self.path / "jobs.sqlite-wal"
+        was_used = any(self._jobs.glob("[0-9a-f]*.*")) or (log.exists() and log.stat().st_size)
+        if was_used and not (self.database.exists() and self.database.stat().st_size >= _SQLITE_HEADER_BYTES):
+            raise InputError(str(DamagedStore(self.database, "it is empty or absent, though there have been jobs")))
 
     def close(self) -> None:
         self._lock.close()

@@ -10,6 +10,7 @@ from fastapi.responses import StreamingResponse
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect
 
+from steinray._errors import DamagedResult
 from steinray._jobs.wire import LIVE, EventView, JobPage, JobState, JobView, ResumeRequest
 from steinray._results.result import from_bytes
 from steinray._results.text import as_csv, as_json, plain
@@ -119,8 +120,15 @@ def result(id: str, service: Service, format: Literal["json", "csv", "netcdf"] =
         content = service.folder.result(view.id).read_bytes()
     except FileNotFoundError:
         raise Refusal(410, "result_gone", "The result's file has been removed from the data directory.") from None
+    try:
+        stored = from_bytes(content, "The stored result")
+    except DamagedResult as error:
+        advice = "Resume the job, which writes it again from its checkpoint, or restore it from a backup."
+        raise Refusal(
+            500, "result_damaged", f"The file jobs/{view.id}.nc in the data directory is damaged. {advice}"
+        ) from error
     if format != "netcdf":
-        content = (as_json if format == "json" else as_csv)(from_bytes(content, "The stored result"))
+        content = (as_json if format == "json" else as_csv)(stored)
     media_type, suffix = _FORMATS[format]
     headers = {} if format == "json" else {"Content-Disposition": f'attachment; filename="{view.id}.{suffix}"'}
     return Response(content, media_type=media_type, headers=headers)

@@ -5,6 +5,7 @@ import logging
 import sqlite3
 from collections.abc import Mapping, Sequence
 from http import HTTPStatus
+from pathlib import Path
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
@@ -44,6 +45,16 @@ class Refusal(Exception):
         self.problem, self.headers = problem(status, code, detail, errors), headers
 
 
+class DamagedStore(sqlite3.DatabaseError):
+    """The job store's bytes are not those that were written."""
+
+    def __init__(self, path: Path, symptom: object) -> None:
+        super().__init__(
+            f"The job store {path} is damaged ({symptom}). Stop the service, and restore the data directory from a "
+            "backup. Or move that directory aside and begin a new one: sr.load still reads each result in its jobs/."
+        )
+
+
 def is_disk_full(error: BaseException) -> bool:
     if isinstance(error, sqlite3.OperationalError):
         return error.sqlite_errorcode in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE, sqlite3.SQLITE_IOERR_SHMSIZE)
@@ -59,6 +70,8 @@ def problem_of(error: BaseException) -> Problem:
         return problem(422, "model_error", error.message).model_copy(update=extra)
     if isinstance(error, UnknownCheckpoint):
         return problem(422, "unknown_checkpoint", str(error))
+    if isinstance(error, DamagedStore):
+        return problem(500, "store_damaged", str(error))
     if isinstance(error, InputError):
         return problem(422, "invalid_input", str(error), error.errors)
     if isinstance(error, ClusterError):
@@ -81,8 +94,10 @@ def response(error: BaseException) -> Response:
 
 def install(app: FastAPI) -> None:
     async def handle(_: Request, error: Exception) -> Response:
-        if problem_of(error).status == 500:
+        if (found := problem_of(error)).code == "internal_error":
             _log.error("a request failed", exc_info=error)
+        elif found.status == 500:
+            _log.error("%s", found.detail)
         return response(error)
 
     kinds = Refusal, InputError, ModelError, ClusterError, OSError, sqlite3.Error, RequestValidationError, HTTPException

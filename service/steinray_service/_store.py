@@ -133,8 +133,8 @@ class Store:
             rows = connection.execute(
                 f"{query} LIMIT ?", [2**62 if before is None else before, state, limit + 1]
             ).fetchall()
-        following = str(rows[limit - 1][0]) if len(rows) > limit else None
-        return JobPage(jobs=[JobView.model_validate_json(view) for _, view in rows[:limit]], next=following)
+            following = str(rows[limit - 1][0]) if len(rows) > limit else None
+            return JobPage(jobs=[JobView.model_validate_json(view) for _, view in rows[:limit]], next=following)
 
     def ids(self, state: JobState, limit: int = -1) -> list[str]:
         """Oldest first."""
@@ -199,4 +199,4 @@ class Store:
         with self._database.read() as connection:
             view, rows = _job(connection, job), connection.execute(query, [job, after, _EVENTS_AT_ONCE]).fetchall()
             snapshot = _snapshot(connection, job, after) if particles else None
-        return view, [EventView.model_validate_json(body) for (body,) in rows], snapshot
+            return view, [EventView.model_validate_json(body) for (body,) in rows], snapshot

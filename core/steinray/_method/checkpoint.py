@@ -7,6 +7,7 @@ A node of the tree is {"array": name}, {"rows": array} for a tuple of arrays of 
 import dataclasses
 import io
 import json
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,8 +45,6 @@ def _encode(value: Any, arrays: dict[str, Array]) -> Any:
 
 def _decode(node: dict[str, Any], arrays: dict[str, Array]) -> Any:
     if "array" in node:
-        if node["array"] not in arrays:
-            raise DamagedCheckpoint(f"The checkpoint is damaged: it lacks the array {node['array']}")
         return arrays[node["array"]]
     if "record" in node:
         return BY_TAG[node["record"]](**{name: _decode(field, arrays) for name, field in node["fields"].items()})
@@ -64,6 +63,13 @@ def dumps(state: State) -> memoryview:
     return buffer.getbuffer()
 
 
+def _present(arrays: dict[str, Array], node: dict[str, Any]) -> dict[str, Any]:
+    """The archive's directory has no checksum, and damage there can hide an array."""
+    if node.keys() == {"array"} and isinstance(node["array"], str) and node["array"] not in arrays:
+        raise ValueError(f"it lacks the array {node['array']}")
+    return node
+
+
 def _unpacked(content: bytes | memoryview) -> tuple[dict[str, Any], dict[str, Array]]:
     """The tree and the arrays. The archive has a checksum for each, so what comes out is what was written."""
     try:
@@ -71,7 +77,7 @@ def _unpacked(content: bytes | memoryview) -> tuple[dict[str, Any], dict[str, Ar
             if entry := archive.zip.testzip():  # NumPy can stop reading a member before its checksum is compared
                 raise ValueError(f"{entry} does not match its checksum")
             arrays = dict(archive)
-        return json.loads(arrays.pop("tree").tobytes()), arrays
+        return json.loads(arrays.pop("tree").tobytes(), object_hook=partial(_present, arrays)), arrays
     except MemoryError:
         raise
     except Exception as error:  # zipfile has many for a spoilt directory

@@ -47,7 +47,7 @@ class RunFiles:
         except FileNotFoundError:
             return None
         except checkpoint.DamagedCheckpoint as error:
-            warn(f"{error}. Starting again, with the calls that were made")
+            warn(f"{self.checkpoint}: {error}. Starting again, with the calls that were made")
             return None
 
     def save(self, run: Run) -> None:
