@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 
 import steinray as sr
-from formats.test_samples import SAMPLES
-from harness import BANANA, QUICK, same_draws, until
+from harness import BANANA, QUICK, ROOT, same_draws, until
 from steinray._method import checkpoint
 from steinray_cli._main import main
 from steinray_service._admission import parse
@@ -19,6 +18,7 @@ from steinray_service._database import Database
 from steinray_service._problems import DamagedStore, problem_of
 from steinray_service._store import Store
 
+SAMPLES = sorted((ROOT / "tests/formats/samples").iterdir())
 PAGE = 4096
 TWO_PRIORS = (
     b'{"model": {"kind": "formula", "formula": "y ~ a * x", "data": "x,y\\n1,2", "prior": {"a": 1, "\\u0061": 2}}}'
