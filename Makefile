@@ -4,10 +4,11 @@ BIN := $(VENV)/bin
 # A command to run whatever starts Ray under, such as one that cuts off the network. Installs run outside it.
 WRAP ?=
 COMPOSE ?= docker compose
+NEWEST_PYTHON ?= python3.14
 # Every actor is a new Python process, which would otherwise compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-all lint peers install install-dev up down
+.PHONY: demo test test-slow test-all test-newest test-lowest lint peers install install-dev install-newest install-lowest up down
 
 demo: install
 	$(WRAP) $(BIN)/python examples/demo.py
@@ -19,6 +20,10 @@ test-slow: install-dev
 	$(WRAP) $(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 
 test-all: test test-slow
+
+# A short set that touches every dependency, at each end of the versions that pyproject.toml admits.
+test-newest test-lowest: test-%: $(VENV)/%/.installed
+	$(WRAP) $(VENV)/$*/bin/python -m pytest -n 2 --dist loadfile @tests/short_set.txt
 
 lint: install-dev
 	$(BIN)/ruff check .
@@ -33,7 +38,9 @@ peers: $(VENV)/.installed-peers
 up:
 	@$(PYTHON) deploy/write_env.py
 	$(COMPOSE) up --build --detach --wait
-	@echo 'steinray is up. To use it from this shell: export $$(grep ^STEINRAY_TOKEN= .env)'
+	@# Compose takes a variable from the shell before it looks in .env.
+	@if [ -n "$$STEINRAY_TOKEN" ]; then echo "steinray is up. Its token is this shell's STEINRAY_TOKEN."; \
+	else echo 'steinray is up. To use it from this shell: export $$(grep ^STEINRAY_TOKEN= .env)'; fi
 
 down:
 	$(COMPOSE) down
@@ -42,8 +49,10 @@ install: $(VENV)/.installed
 
 install-dev: $(VENV)/.installed-dev
 
+install-newest install-lowest: install-%: $(VENV)/%/.installed
+
 $(BIN)/python:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "steinray needs Python 3.11 or later. Set PYTHON=...")'
+	@$(PYTHON) -c 'import sys; sys.exit(0 if (3, 11) <= sys.version_info < (3, 15) else "steinray needs Python 3.11 to 3.14. Set PYTHON=...")'
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
@@ -57,3 +66,16 @@ $(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 $(VENV)/.installed-peers: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[peers]'
 	touch $@ $(VENV)/.installed
+
+TEST_TOOLS := hypothesis pytest pytest-timeout pytest-xdist pyyaml umbridge
+
+$(VENV)/newest/.installed: pyproject.toml | $(VENV)/.installed-dev
+	$(BIN)/uv venv --quiet --clear --python $(NEWEST_PYTHON) $(@D)
+	$(BIN)/uv pip install --quiet --python $(@D) --editable '.[numpyro,pymc]' $(TEST_TOOLS)
+	touch $@
+
+$(VENV)/lowest/.installed: pyproject.toml | $(VENV)/.installed-dev
+	$(BIN)/uv venv --quiet --clear --python python3.11 $(@D)
+	$(BIN)/uv pip compile --quiet --python $(@D) --resolution lowest-direct --extra numpyro --extra pymc pyproject.toml >$(@D)/pins
+	$(BIN)/uv pip install --quiet --python $(@D) --constraint $(@D)/pins --editable '.[numpyro,pymc]' $(TEST_TOOLS)
+	touch $@

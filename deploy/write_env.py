@@ -14,7 +14,7 @@ def main() -> None:
         "WORKERS": 2,
         "WORKER_CPUS": max(1, (os.cpu_count() or 2) // 2),
         # A model object can be sent only to the minor version of Python that made it.
-        "BASE": f"python:3.{max(11, sys.version_info.minor)}-slim",
+        "BASE": f"python:3.{min(max(11, sys.version_info.minor), 14)}-slim",
     }
     path = Path(".env")
     path.touch(mode=0o600)
