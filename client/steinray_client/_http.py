@@ -1,6 +1,5 @@
 """Requests to the service: the token, errors, and patience with a service that is restarting."""
 
-import ipaddress
 import math
 import os
 import time
@@ -12,19 +11,13 @@ from pydantic import BaseModel, ValidationError
 
 from steinray._errors import InputError
 from steinray._jobs.wire import default_data_dir
+from steinray._proxies import is_loopback, session_for
 from steinray_client._errors import ServiceError, WaitTimeout
 
 _DEFAULT_URL = "http://127.0.0.1:8000"
 _GATEWAY = (502, 503, 504)
 _LEAST_SECONDS = 2  # for a request, however little is left of a wait
 _Body = TypeVar("_Body", bound=BaseModel)
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 def _local_token() -> str:
@@ -86,19 +79,13 @@ class Http:
             address = httpx.URL()
         if address.scheme not in ("http", "https") or not address.host:
             raise InputError(f"url must look like {_DEFAULT_URL}, not {self.url!r}.")
-        local = _is_loopback(address.host)
+        local = is_loopback(address.host)
         # The token file belongs to this machine's service, so it is never sent to another host.
         token = (token or os.environ.get("STEINRAY_TOKEN") or (_local_token() if local else "")).strip()
         if not (token.isascii() and token.isprintable()):
             raise InputError("The token must be printable ASCII.")
-        self._connect = partial(
-            httpx.Client,
-            base_url=self.url,
-            headers={"Authorization": f"Bearer {token}"} if token else {},
-            timeout=timeout,
-            limits=httpx.Limits(max_connections=None),
-            trust_env=not local,
-        )
+        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        self._connect = partial(session_for, self.url, base_url=self.url, headers=headers, timeout=timeout)
         self._session, self._timeout = self._connect(), timeout
         self._has_token, self._reconnect_for, self._reached = bool(token), reconnect_for, False
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from steinray._errors import InputError, ModelError, suggestion
 from steinray._models.calls import CallFailed, positive_seconds
+from steinray._models.external.answers import asked_once
 from steinray._models.external.base import Connected, External
 from steinray._models.external.umbridge_http import Server, checked_url, without_password
 from steinray._models.functions import Arguments
@@ -100,15 +101,20 @@ class _Remote:
     def __init__(self, server: Server, name: str, config: dict[str, Any]) -> None:
         self._server, self._request = server, {"name": name, "config": config}
         self.title = f"the model {name!r} of {server.title}"
+        question = json.dumps([server.url, name, config])
+        self.supports, self.inputs, self.outputs = asked_once(question, lambda: self._describe(name))
+
+    def _describe(self, name: str) -> tuple[set[str], list[int], list[int]]:
+        server = self._server
         models = server.ask("/Info", None, "models")
         if not isinstance(models, list) or name not in models:
             hint = suggestion(name, map(str, models)) if isinstance(models, list) and models else "It lists none."
             raise ModelError(f"There is no model {name!r} on {server.title}. {hint}")
         support = server.ask("/ModelInfo", {"name": name}, "support")
-        self.supports = {key for key, offered in support.items() if offered} if isinstance(support, dict) else set()
-        if "Evaluate" not in self.supports:
+        supports = {key for key, offered in support.items() if offered} if isinstance(support, dict) else set()
+        if "Evaluate" not in supports:
             raise ModelError(f"Evaluate is not supported by {self.title}.")
-        self.inputs, self.outputs = self._sizes("/InputSizes", "inputSizes"), self._sizes("/OutputSizes", "outputSizes")
+        return supports, self._sizes("/InputSizes", "inputSizes"), self._sizes("/OutputSizes", "outputSizes")
 
     def _sizes(self, route: str, field: str) -> list[int]:
         sizes = self._server.ask(route, self._request, field)

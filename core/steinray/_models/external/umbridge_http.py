@@ -17,7 +17,7 @@ from steinray._errors import InputError
 from steinray._models.calls import CallFailed, Unreachable
 
 _PAUSES = (0.05, 0.5, 2.0, 5.0)  # between tries, while the server cannot be reached or says that it is busy
-_BUSY = (429, 503)
+_BUSY = (429, 502, 503, 504)  # the server's own word, or that of a gateway which cannot reach it
 _MOST_SILENCES = 10
 _MOST_BYTES = 2**28
 
@@ -74,16 +74,18 @@ class Server:
     def __init__(self, url: str, timeout: float | None, max_concurrent: int | None) -> None:
         import httpx  # slow to import, and most models do without it
 
+        from steinray._proxies import session_for
+
         self.title = f"the UM-Bridge server at {without_password(url)}"
-        self._url, self._timeout, self._max_concurrent = url, timeout, max_concurrent
+        self.url, self._timeout, self._max_concurrent = url, timeout, max_concurrent
         self._silences = 0
-        local = urlsplit(url).hostname in ("localhost", "127.0.0.1", "::1")  # which no proxy can reach
         limits = httpx.Timeout(timeout, connect=min(timeout or 10, 10))
-        self._client = httpx.Client(timeout=limits, follow_redirects=False, trust_env=not local)
+        # The C++ server has a few threads, and an idle connection holds one, so other workers would wait for it.
+        self._client = session_for(url, timeout=limits, follow_redirects=False, headers={"Connection": "close"})
 
     def ask(self, route: str, body: dict[str, Any] | None, field: str) -> Any:
         """The `field` of the answer. With no `body` the request is a GET."""
-        with _slot(self._url, self._max_concurrent):
+        with _slot(self.url, self._max_concurrent):
             status, text = self._answer(route, body)
         answer = _decoded(text)
         if status == 200 and isinstance(answer, dict) and field in answer:
@@ -107,7 +109,7 @@ class Server:
             except httpx.TimeoutException:
                 raise self._silent(f"did not answer {route} within timeout={self._timeout:g} seconds") from None
             except (httpx.HTTPError, httpx.InvalidURL) as error:
-                if dropped:  # the first time, it may only have closed an idle connection
+                if dropped:  # the first time, the point may not be to blame
                     raise self._silent(f"broke off its answer to {route} ({error})") from None
                 dropped, fault = True, str(error)
             else:
@@ -128,11 +130,13 @@ class Server:
         import httpx
 
         content, began = bytearray(), time.monotonic()
-        with self._client.stream("GET" if body is None else "POST", self._url + route, json=body) as response:
+        with self._client.stream("GET" if body is None else "POST", self.url + route, json=body) as response:
             for chunk in response.iter_bytes():
                 content += chunk
                 if self._timeout and time.monotonic() - began > self._timeout:  # httpx limits each read, not their sum
                     raise httpx.ReadTimeout("The answer trickles.")
                 if len(content) > _MOST_BYTES:
                     raise CallFailed(f"{self.title} answered {route} with over {_MOST_BYTES >> 20} MiB")
-        return response.status_code, content.decode(errors="replace")
+        # The C++ server reports a model's exception in this header.
+        thrown = response.headers.get("EXCEPTION_WHAT") if response.is_error else None
+        return response.status_code, thrown or content.decode(errors="replace")
