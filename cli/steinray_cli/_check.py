@@ -59,10 +59,7 @@ def _about_a_run(found: DryRun, settings: Settings, workers: int) -> dict[str, s
     rounds = usual_rounds(plan, settings, description)
     calls = sum(each.repeats * each.points * each.calls for each in rounds)
     waves = sum(each.repeats * -(-each.points // workers) * each.calls for each in rounds)
-    count, memory = (
-        sum(each.repeats for each in rounds),
-        memory_needed(settings, plan, description.dimension, description.rank),
-    )
+    count, memory = sum(each.repeats for each in rounds), memory_needed(settings, plan, description)
     return {
         "likely calls": f"about {calls:,}, in {count} rounds. A hard posterior takes many more",
         "likely time": f"about {_duration(waves * statistics.median(found.seconds))} in the model, on {workers} "
@@ -72,7 +69,7 @@ def _about_a_run(found: DryRun, settings: Settings, workers: int) -> dict[str, s
 
 
 def check(options: argparse.Namespace) -> int:
-    from steinray_workers._nodes import usable_cpus  # Ray is slow to import
+    from steinray_workers._machine import usable_cpus  # Ray is slow to import
 
     (path, entry), settings = locate(options.model), Settings.parse(_options.settings_from(options))
     with contextlib.redirect_stdout(sys.stderr):  # the model may print

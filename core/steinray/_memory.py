@@ -1,21 +1,19 @@
 """The memory that this process may use, and what it no longer needs."""
 
 import ctypes
+import resource
 import sys
-from pathlib import Path
 
 import psutil
 
+from steinray._cgroups import memory_limit
+
 
 def machine_memory() -> int:
-    """Bytes: the machine's, or the container's limit where that is less."""
-    total = int(psutil.virtual_memory().total)
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            total = min(total, int(Path(path).read_text()))
-        except (OSError, ValueError):
-            continue
-    return total
+    """Bytes: the least of the machine's, the limit of a container or a batch job, and `ulimit -v`."""
+    addressable, _ = resource.getrlimit(resource.RLIMIT_AS)
+    limits = [memory_limit()] if addressable == resource.RLIM_INFINITY else [memory_limit(), addressable]
+    return int(min(psutil.virtual_memory().total, *limits))
 
 
 def return_free_memory() -> None:

@@ -7,8 +7,9 @@ import pytest
 
 import steinray as sr
 from method.stepping import assert_accurate, evaluator_on, sample
-from steinray._method.plan import fit_memory
-from steinray._models.base import Order
+from steinray._layout import Layout
+from steinray._method.plan import choose_plan, fit_memory
+from steinray._models.base import Description, Order
 from steinray._settings import Settings
 
 RNG = np.random.default_rng(0)
@@ -103,6 +104,21 @@ def test_auto_chooses_by_memory():
     assert 500 < chosen(500, None, 16)[0] < 2000
     with pytest.raises(sr.InputError, match="GB of memory"):
         chosen(2951, None, 4, particles=30)
+
+
+def test_derived_numbers_count_towards_the_memory():
+    def chosen(derived, **settings):
+        free, reported = Layout.of({"x": (2,)}), Layout.of({"x": (2,), "curve": (derived,)})
+        description = Description(reported, False, True, (1, 3, 7), False, free=free)
+        plan = choose_plan(Settings(**settings), description, 4 * 10**9)
+        return plan.particles, plan.emulate
+
+    assert chosen(100) == (128, True)
+    assert chosen(10_000) == (72, False)
+    with pytest.raises(sr.InputError, match=r"^emulate: Each draw has 10,000 derived numbers"):
+        chosen(10_000, emulate=True)
+    with pytest.raises(sr.InputError, match=r"^model: Each draw has 50,000 derived numbers"):
+        chosen(50_000)
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,9 @@ from steinray._types import Array
 _PLANNED_WINDOW = 64  # draws of each chain: the first window and the best one, which is all that most runs keep
 _COPIES = 3  # of the draws in hand, while they are checked or written to a checkpoint
 _FITTING = 50 * 10**6  # bytes, for the interpolation systems and the diagnostics, whatever the size of the job
+# Points whose derived numbers, such as deterministic sites, are in hand at once, beside the draws.
+_TRIED_POINTS = 2 * 4096  # the latest that the exact chains tried, and a copy
+_CANDIDATE_POINTS = 70_000  # an emulator's candidates for calls, times the arrays that weigh them. Measured: 66,000
 _MOST_DENSE = 1000  # dimensions. Past this, the d³ operations for each dense block take too long
 _MOST_SEARCHED = 500  # dimensions, for a solver that was chosen to avoid d × d matrices
 _USUAL_PARTICLES, _PARTICLES_PER_DIMENSION = 128, 4  # enough for a short window to pass, and to estimate a covariance
@@ -34,27 +37,45 @@ class Plan:
     emulate: bool = False  # the run is on the emulated path. It leaves that for the exact one, and never comes back
 
 
-def _planned_draws(n: int, d: int) -> int:
+def _planned_draws(n: int, d: int, derived: int) -> int:
     """Bytes. Each draw is kept on the user's scale as well."""
-    return _PLANNED_WINDOW * n * 2 * 8 * d
+    return _PLANNED_WINDOW * n * 8 * (2 * d + derived)
 
 
-def memory_needed(settings: Settings, plan: Plan, d: int, rank: int | None, draws: int = 0) -> int:
-    """Bytes at the peak, over the coordinator and the workers together, with that many bytes of draws or the usual."""
+def _derived(description: Description) -> int:
+    """The numbers that each point reports beyond its coordinates."""
+    return max(0, description.layout.size - description.dimension)
+
+
+def _peak(settings: Settings, plan: Plan, d: int, rank: int | None, derived: int, draws: int = 0) -> int:
     n, matrix, vector = plan.particles, 8 * d * d, 8 * d
     own = vector * min(d, rank or d) if SOLVERS[plan.solver].takes_roots else matrix
     # The multipliers count the arrays of each size that are alive at once.
     start = 8 * STARTS * matrix if plan.search else 0
     # Curvature as accepted, on trial, repaired and packed; the metric; and one shard's rows of the kernel.
-    transport = 4 * n * own + 12 * matrix + 20 * n * vector + 3 * 8 * 256 * n
-    verify = _FITTING + n * own + (16 + 6 * centre_count(n, d)) * matrix + _COPIES * (draws or _planned_draws(n, d))
-    return max(start, transport, verify if settings.verify else 0)
+    transport = 4 * n * own + 12 * matrix + 20 * n * vector + 3 * 8 * 256 * n + 8 * n * 8 * derived
+    verify = _FITTING + n * own + (16 + 6 * centre_count(n, d)) * matrix + _TRIED_POINTS * 8 * derived
+    verify += _COPIES * (draws or _planned_draws(n, d, derived))
+    emulation = _CANDIDATE_POINTS * 8 * derived if plan.emulate else 0
+    return max(start, transport, emulation, verify if settings.verify else 0)
+
+
+def memory_needed(settings: Settings, plan: Plan, description: Description, draws: int = 0) -> int:
+    """Bytes at the peak, over the coordinator and the workers together, with that many bytes of draws or the usual."""
+    return _peak(settings, plan, description.dimension, description.rank, _derived(description), draws)
 
 
 def outgrown(settings: Settings, plan: Plan, description: Description, draws: int, memory: int) -> bool:
     """A hard posterior's `draws` (bytes) grow far past the plan. Unchecked, they would end the process."""
-    d, rank = description.dimension, description.rank
-    return memory_needed(settings, plan, d, rank, draws) > max(memory, memory_needed(settings, plan, d, rank))
+    return memory_needed(settings, plan, description, draws) > max(memory, memory_needed(settings, plan, description))
+
+
+def _too_many_derived(derived: int, needed: int, memory: int) -> str:
+    return (
+        f"Each draw has {derived:,} derived numbers, such as deterministic sites. With them the run needs about "
+        f"{needed / 1e9:,.1f} GB of memory, and there is {memory / 1e9:,.1f} GB. Take the large ones out of the model, "
+        "and compute them from the draws."
+    )
 
 
 # Coordinates. A simulator's outputs need a few nodes for each. A bare density needs some for each pair of them.
@@ -89,8 +110,10 @@ def least_calls(plan: Plan, settings: Settings, description: Description) -> int
 
 def choose_plan(settings: Settings, description: Description, memory: int) -> Plan:
     """By default a black box is emulated, and so is any model whose budget the exact path would spend on its start."""
-    exact = fit_memory(settings, description.dimension, description.rank, memory)
+    exact = fit_memory(settings, description.dimension, description.rank, memory, _derived(description))
     obstacle = _obstacle_to_emulation(settings, description)
+    if not obstacle and (needed := memory_needed(settings, replace(exact, emulate=True), description)) > memory:
+        obstacle = _too_many_derived(_derived(description), needed, memory)
     if settings.reuse and not description.has_prior:
         raise field_error(
             "reuse", "It needs an InverseProblem or a Likelihood, whose function does not hold the prior."
@@ -103,7 +126,7 @@ def choose_plan(settings: Settings, description: Description, memory: int) -> Pl
     return replace(exact, emulate=bool(settings.reuse or settings.emulate is True or by_default))
 
 
-def fit_memory(settings: Settings, d: int, rank: int | None, memory: int) -> Plan:
+def fit_memory(settings: Settings, d: int, rank: int | None, memory: int, derived: int = 0) -> Plan:
     """Only defaults give way to memory. A job that cannot fit is refused. `rank` is that of Description."""
     low_rank = rank is not None and rank < d
 
@@ -114,10 +137,10 @@ def fit_memory(settings: Settings, d: int, rank: int | None, memory: int) -> Pla
     given = len(next(iter(settings.init.values()))) if isinstance(settings.init, dict) else settings.particles
     n, solver = given or max(_USUAL_PARTICLES, _PARTICLES_PER_DIMENSION * d), settings.solver
     if solver == "auto":
-        dense = memory_needed(settings, plan(given or max(_USUAL_PARTICLES, 2 * d), "block"), d, rank)
+        dense = _peak(settings, plan(given or max(_USUAL_PARTICLES, 2 * d), "block"), d, rank, derived)
         solver = "block_cg" if low_rank and (dense > memory / 2 or d > _MOST_DENSE) else "block"
     if not given:
-        while n > 4 * MIN_PARTICLES and memory_needed(settings, plan(n, solver), d, rank) > memory / 2:
+        while n > 4 * MIN_PARTICLES and _peak(settings, plan(n, solver), d, rank, derived) > memory / 2:
             n = n * 3 // 4
         n = n if n > d else min(n, _FEW_PARTICLES)
     if not SOLVERS[solver].fits(n, d):
@@ -126,7 +149,9 @@ def fit_memory(settings: Settings, d: int, rank: int | None, memory: int) -> Pla
             f"{solver!r} solves one system for all particles, so it needs {SOLVERS[solver].limit}. "
             f"Here n = {n:,} and d is {d:,} or more. Use fewer particles, or solver='block'.",
         )
-    if (needed := memory_needed(settings, plan(n, solver), d, rank)) > memory:
+    if (needed := _peak(settings, plan(n, solver), d, rank, derived)) > memory:
+        if _peak(settings, plan(n, solver), d, rank, 0) <= memory:
+            raise field_error("model", _too_many_derived(derived, needed, memory))
         raise field_error(
             "particles",
             f"{n:,} particles in {d:,} dimensions need about {needed / 1e9:,.1f} GB of memory, and there is "
