@@ -93,5 +93,6 @@ def fit(options: argparse.Namespace) -> int:
         with Client(options.url) as client:
             return deliver(follow(client.submit(spec.model_dump(exclude_none=True), **settings)), options)
     # A formula is so quick that Ray only slows it down, unless a setting asks for what Ray alone has.
-    on_ray, done = bool(settings.keys() & {*SERVICE_ONLY, "call_timeout"}), partial(deliver, options=options)
+    on_ray = bool(settings.keys() & {*SERVICE_ONLY, "call_timeout", "load_timeout"})
+    done = partial(deliver, options=options)
     return run_here(spec.load if on_ray else model, settings, done, store=options.store, name=None, on_ray=on_ray)

@@ -29,7 +29,8 @@ def register(commands: Any) -> None:
     parser.add_argument("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
     parser.add_argument("--port", type=int, default=8000, help="0 takes any free port (default: %(default)s)")
     parser.add_argument("--data-dir", type=Path, metavar="DIR", help="default: STEINRAY_DATA_DIR, or ~/.steinray")
-    parser.add_argument("--ray-address", metavar="ADDR", help="join a cluster: auto, or HOST:PORT (default: embed Ray)")
+    about = "auto or HOST:PORT joins a cluster, and local embeds Ray (default: RAY_ADDRESS, or local)"
+    parser.add_argument("--ray-address", metavar="ADDR", help=about)
     parser.add_argument("--cpus", type=positive_integer, metavar="N", help="CPUs of the embedded Ray (default: all)")
     parser.add_argument("--max-jobs", type=positive_integer, default=1, metavar="N", help="jobs at once (default: 1)")
     parser.add_argument("--no-code", action="store_true", help="refuse jobs that carry or name Python code")
@@ -37,7 +38,7 @@ def register(commands: Any) -> None:
 
 
 def serve(options: argparse.Namespace) -> int:
-    if options.cpus and options.ray_address:
+    if options.cpus and options.ray_address not in (None, "local"):
         raise InputError("--cpus sizes the embedded Ray, so it cannot go with --ray-address.")
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(DONE))  # until the server has its own
     from steinray_service._server import serve as run_service  # slow to import, and only this command needs it
@@ -50,7 +51,7 @@ def serve(options: argparse.Namespace) -> int:
         host=options.host,
         port=options.port,
         data_dir=(options.data_dir or default_data_dir()).expanduser(),
-        ray_address=options.ray_address,
+        ray_address="local" if options.cpus else options.ray_address,
         cpus=options.cpus,
         max_jobs=options.max_jobs,
         allow_code=not options.no_code,

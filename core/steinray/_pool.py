@@ -89,10 +89,9 @@ class LocalWorkers(Workers):
     """Runs the model in this process. A handle is the value itself."""
 
     def __init__(self, model: Model | Callable[[], Model], settings: Settings) -> None:
-        if settings.call_timeout is not None:
-            raise InputError(
-                "call_timeout needs Ray, which can end a call. Pass pool=RayPool(...), or use the service."
-            )
+        for name in ("call_timeout", "load_timeout"):
+            if getattr(settings, name) not in (None, Settings.model_fields[name].default):
+                raise InputError(f"{name} needs Ray, which can end a call. Pass pool=RayPool(...), or use the service.")
         self._target = target_of(model)
         self.description = self._target.description
 

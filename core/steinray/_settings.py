@@ -22,7 +22,7 @@ MIN_PARTICLES = 4
 _MOST_GUESSES = 1000
 SERVICE_ONLY = ("workers", "cpus_per_worker", "gpus_per_worker")
 RAISABLE = ("max_rounds", "max_model_calls", "max_seconds", "min_ess")  # raising one carries a finished run on
-MAY_CHANGE = (*RAISABLE, "max_rhat", "call_timeout", "reuse", *SERVICE_ONLY)  # from one part of a run to the next
+MAY_CHANGE = (*RAISABLE, "max_rhat", "call_timeout", "load_timeout", "reuse", *SERVICE_ONLY)  # between parts of a run
 _OF_TRANSPORT = ("method", "kernel", "scheme", "solver", "bandwidth", "max_iterations", "tolerance", "init", "verify")
 
 
@@ -75,6 +75,7 @@ class Settings(BaseModel):
     max_model_calls: Count | None = Field(None, ge=1, lt=2**53, description="budget of model calls")
     max_seconds: Amount | None = Field(None, gt=0, description="budget of running time")
     call_timeout: Amount | None = Field(None, gt=0, le=1e7, description="seconds for one model call; needs Ray")
+    load_timeout: Amount | None = Field(3600, gt=0, le=1e7, description="seconds for the model to load; needs Ray")
     workers: Count | None = Field(None, ge=1, le=10**5, description="actors (default: the job's share of the CPUs)")
     cpus_per_worker: Amount = Field(1, ge=0.01, le=10**4, description="CPUs that each actor reserves")
     gpus_per_worker: Amount = Field(0, ge=0, le=10**4, description="GPUs that each actor reserves")

@@ -14,11 +14,11 @@ from steinray._jobs.wire import LIVE, JobRequest, JobState, JobView, ResumeReque
 from steinray._method.plan import choose_particles
 from steinray._results.result import from_bytes
 from steinray._settings import input_error
-from steinray_service._capacity import Capacity, needs_of
+from steinray_service._capacity import Capacity
 from steinray_service._folder import Folder
 from steinray_service._problems import Refusal
 from steinray_service._store import Store, Submission
-from steinray_workers._nodes import live_nodes, obstacle
+from steinray_workers._nodes import live_nodes
 
 _log = logging.getLogger("steinray.service")
 
@@ -58,7 +58,7 @@ def _require_fit(request: JobRequest, capacity: Capacity) -> None:
         nodes = live_nodes(timeout=3)
     except ClusterError:
         nodes = []  # the job is safe in the queue, and is checked again when it starts
-    if nodes and (fault := obstacle(nodes, needs_of(request), request.workers, embedded=capacity.embedded)):
+    if nodes and (fault := capacity.obstacle(request, nodes)):
         raise Refusal(422, "cannot_be_placed", ": ".join(fault), errors=[fault])
     # Only a worker may load user code. Until one has, the least that the model can need is that of one parameter.
     choose_particles(request, model._target().description.dimension if model else 1, capacity.memory(nodes))

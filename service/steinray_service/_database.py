@@ -67,8 +67,10 @@ class Database:
     """One connection writes and another reads, so that a status request never waits for a sync."""
 
     def __init__(self, path: Path) -> None:
+        # This keeps the log's index in memory. Otherwise it is a shared mapping of a file, which is unsafe on NFS.
+        uri = f"{path.absolute().as_uri()}?vfs=unix-excl"
         self._writer, self._reader = (
-            sqlite3.connect(path, 30, isolation_level=None, check_same_thread=False) for _ in "wr"
+            sqlite3.connect(uri, 30, uri=True, isolation_level=None, check_same_thread=False) for _ in "wr"
         )
         self._writing, self._reading = threading.Lock(), threading.Lock()
         self._file = path.open("ab", buffering=0)  # it stays open, since closing it would drop SQLite's locks

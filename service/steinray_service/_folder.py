@@ -10,7 +10,7 @@ from pathlib import Path
 from steinray._errors import InputError
 from steinray._files import PARTIAL, write_whole
 from steinray._store.run_files import RunFiles
-from steinray_service._problems import DamagedStore
+from steinray_service._problems import DamagedStore, Refusal
 
 _RESERVE_BYTES = 2**20
 _SQLITE_HEADER_BYTES = 100
@@ -27,6 +27,7 @@ class Folder:
             self._refuse_emptied()
             self._lock = (path / "lock").open("a")
             self.database.touch(mode=0o600)
+            self._opened = self.database.stat()
         except OSError as error:
             raise InputError(f"Cannot use {path} as the data directory: {error.strerror}.") from None
         try:
@@ -44,6 +45,18 @@ class Folder:
 
     def close(self) -> None:
         self._lock.close()
+
+    def loss(self) -> Refusal | None:
+        """An open database takes writes even once it is moved or deleted, and a restart would not find them."""
+        with contextlib.suppress(OSError):
+            if os.path.samestat(self.database.stat(), self._opened) and self._jobs.is_dir():
+                return None
+        message = "The service's data directory has been moved, deleted or replaced. Put it back, or restart with it."
+        return Refusal(503, "data_dir_gone", message)
+
+    def require(self) -> None:
+        if loss := self.loss():
+            raise loss
 
     def token(self) -> str:
         """STEINRAY_TOKEN, or else the one in this folder. That is made once, so clients outlive a restart."""

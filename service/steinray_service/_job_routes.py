@@ -4,6 +4,7 @@ import logging
 import sqlite3
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, TypeVar
+from urllib.parse import quote
 
 from fastapi import APIRouter, Header, Query, Request, Response
 from fastapi.responses import StreamingResponse
@@ -62,13 +63,15 @@ async def submit(
     idempotency_key: Annotated[str | None, Header(min_length=1, max_length=255)] = None,
 ) -> JobView:
     """Queue a job. It is on disk before the answer. A repeat with the same `Idempotency-Key` gives the same job."""
+    await run_in_threadpool(service.folder.require)
     await run_in_threadpool(service.store.require_room, idempotency_key)
     body = await _body(request)
     job = await run_in_threadpool(
         admit, service.store, service.capacity, body, idempotency_key, allow_code=service.allow_code
     )
     service.scheduler.wake()
-    response.headers["Location"] = f"/v1/jobs/{job.id}"
+    prefix = request.headers.get("X-Forwarded-Prefix", "")  # the part of the path that a proxy took off
+    response.headers["Location"] = "/".join(["", *filter(None, quote(prefix, "/%").split("/")), "v1", "jobs", job.id])
     return service.scheduler.explained(job)
 
 
@@ -119,6 +122,7 @@ def result(id: str, service: Service, format: Literal["json", "csv", "netcdf"] =
     try:
         content = service.folder.result(view.id).read_bytes()
     except FileNotFoundError:
+        service.folder.require()
         raise Refusal(410, "result_gone", "The result's file has been removed from the data directory.") from None
     try:
         stored = from_bytes(content, "The stored result")
@@ -147,6 +151,7 @@ def cancel(id: str, service: Service) -> JobView:
 @router.post("/{id}/resume", openapi_extra={"requestBody": _LIMITS})
 async def resume(id: str, request: Request, service: Service) -> JobView:
     """Queue a failed or cancelled job again. With a higher budget or `min_ess`, one that succeeded carries on too."""
+    await run_in_threadpool(service.folder.require)
     view = await run_in_threadpool(requeue, service.store, service.folder, id, await _body(request))
     _log.info("job %s: resumed", id)
     service.scheduler.wake()
@@ -156,5 +161,6 @@ async def resume(id: str, request: Request, service: Service) -> JobView:
 @router.delete("/{id}", status_code=204)
 def delete(id: str, service: Service) -> None:
     """Remove a job that has ended, with its events and its files."""
+    service.folder.require()
     _even_on_a_full_disk(service, lambda: service.store.delete(id, service.folder.remove))
     _log.info("job %s: deleted", id)

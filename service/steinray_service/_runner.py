@@ -28,7 +28,7 @@ from steinray_service._metrics import Metrics
 from steinray_service._problems import Refusal, is_disk_full, problem_of
 from steinray_service._store import Store
 from steinray_workers._actor_pool import ActorPool
-from steinray_workers._nodes import Node, live_nodes, obstacle
+from steinray_workers._nodes import Node, live_nodes
 from steinray_workers._workers import RayWorkers
 
 _STAGES = (None, "start", "transport", "verify")
@@ -111,13 +111,12 @@ class Runner(threading.Thread):
         later = {name: view.settings[name] for name in ("seed", *RAISABLE)}  # drawn, or raised by a resume
         request, files = parse(self._store.request(self.job)).model_copy(update=later), folder.run_files(self.job)
         self._reported, state = view.progress, files.restore(self._log.warning)
-        fault = obstacle(self._nodes(), needs_of(request), request.workers, embedded=capacity.embedded)
+        fault = capacity.obstacle(request, self._nodes())
         # A job that has run on this cluster waits for its kind of node, which may be the last to come back.
-        if fault and (capacity.embedded or view.state != "running"):
+        if fault and (capacity.cluster.embedded or view.state != "running"):
             raise ClusterError(": ".join(fault))
-        self._pool = ActorPool(
-            request.model, needs_of(request), lambda: self._recount(request), request.call_timeout, f"job {self.job}"
-        )
+        wanted = partial(self._recount, request)
+        self._pool = ActorPool(request.model, capacity.cluster, needs_of(request), wanted, request, f"job {self.job}")
         with contextlib.closing(self._pool), contextlib.ExitStack() as stack:
             self._pool.work(lambda: None, lambda: self.placed, self._poll)
             split = view.settings["workers"] or self.wanted
@@ -159,7 +158,7 @@ class Runner(threading.Thread):
             if self._stopping.wait(0.5):
                 raise _Stopped
 
-    def _recount(self, request: JobRequest) -> int:
+    def _recount(self, request: JobRequest, widest: int) -> int:
         with contextlib.suppress(ClusterError):  # a slow head is no reason to fail a job that has its actors
             nodes, needs = live_nodes(timeout=2), needs_of(request)
             self.wanted = self._context.capacity.workers(request, nodes)
@@ -167,7 +166,7 @@ class Runner(threading.Thread):
             if not self.actors:
                 self.waiting = f"Waiting for its first actor, which needs {needs}.{room}"
         self.wanted = self.wanted or request.workers or 1
-        return self.wanted
+        return request.workers or self._context.capacity.cluster.asked(self.wanted, widest)
 
     def _poll(self) -> None:
         if self._stopping.is_set():
@@ -211,7 +210,7 @@ class Runner(threading.Thread):
     def _fail(self, error: Exception) -> None:
         if self._stopping.is_set():
             return
-        problem = problem_of(error)
+        problem = problem_of((isinstance(error, OSError) and self._context.folder.loss()) or error)
         self._log.error("failed: %s", problem.detail, exc_info=error if problem.status == 500 else None)
         self.waiting = problem.detail
         while not self._stopping.is_set():

@@ -24,12 +24,16 @@ class Scheduler(threading.Thread):
         self._context = context
         self._runners: dict[str, Runner] = {}  # replaced, never changed, so that other threads may read it
         self._woken = threading.Event()
-        self._closing = self._disk_full = False
+        self._closing = self._disk_full = self._failing = False
         self._prewarming = Prewarming()
 
     @property
     def actors(self) -> int:
         return sum(runner.actors for runner in self._runners.values())
+
+    @property
+    def serving(self) -> bool:
+        return self.is_alive() and not self._failing
 
     def wake(self) -> None:
         self._woken.set()
@@ -48,6 +52,8 @@ class Scheduler(threading.Thread):
             if runner.live and not runner.stopping and runner.live.rounds >= view.progress.rounds:
                 view = view.model_copy(update={"progress": runner.live})
             reason = runner.waiting or view.progress.straggler()
+        elif loss := self._context.folder.loss():
+            reason = loss.problem.detail
         elif self._disk_full:
             reason = "Waiting for disk space: the service's disk is full."
         elif len(runners) >= limit:
@@ -64,7 +70,9 @@ class Scheduler(threading.Thread):
                 self._start_next()
                 if was_busy and not self._runners:
                     self._tidy()
+                self._failing = False
             except Exception:
+                self._failing = True
                 _log.exception("could not start the next job")
             self._woken.wait(1)
 
@@ -73,6 +81,8 @@ class Scheduler(threading.Thread):
         runners = {job: runner for job, runner in self._runners.items() if not runner.done}
         self._prewarming.taken += sum(runner.wanted for job, runner in self._runners.items() if job not in runners)
         self._runners = runners
+        if self._context.folder.loss():
+            return
         self._disk_full = not self._context.folder.reserve()
         # No job may overtake one that still waits for its first actor.
         if self._disk_full or len(runners) >= limit or not all(runner.placed for runner in runners.values()):
@@ -85,7 +95,7 @@ class Scheduler(threading.Thread):
                 return
 
     def _tidy(self) -> None:
-        if self._context.capacity.embedded:  # on a cluster, an autoscaler might take it for demand
+        if self._context.capacity.cluster.embedded:  # on a cluster, an autoscaler might take it for demand
             with contextlib.suppress(ClusterError):
                 self._prewarming.restore(Needs(1, 0).room(live_nodes(timeout=1)))
         gc.collect()

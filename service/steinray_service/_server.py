@@ -85,7 +85,7 @@ def serve(
         store = Store(stack.enter_context(closing(Database(folder.database))), listeners.wake)
         folder.sweep()
         connection = stack.enter_context(closing(Connection(ray_address, cpus)))
-        capacity = Capacity(max_jobs, connection.embedded)
+        capacity = Capacity(max_jobs, connection.cluster)
         scheduler = stack.enter_context(closing(Scheduler(Context(store, folder, capacity, metrics))))
         parts = Parts(store, folder, capacity, metrics, scheduler, listeners, allow_code)
         config = uvicorn.Config(

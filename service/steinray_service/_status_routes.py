@@ -49,15 +49,16 @@ class Cluster(BaseModel):
 
 @router.get("/healthz", openapi_extra={"security": []})
 def health(service: Service) -> Health:
-    """200 when Ray's head answers, the store can be read and the queue is served. Otherwise 503."""
+    """200 when Ray's head answers, the data directory is whole and the queue is served. Otherwise 503."""
     try:
         healthy = bool(live_nodes(timeout=_PROBE_SECONDS))
     except ClusterError:
         healthy = False
     if not healthy:
         raise Refusal(503, "cluster_error", "Ray does not answer.")
+    service.folder.require()
     service.store.ids("running", 1)
-    if not service.scheduler.is_alive():
+    if not service.scheduler.serving:
         raise Refusal(503, "stopping", "The service is not starting jobs.")
     return Health(status="ok", version=__version__)
 

@@ -12,12 +12,13 @@ import numpy as np
 import pytest
 
 import steinray as sr
-from harness import free_port
+from harness import free_port, opened
 from models.bridge_server import decay, slopes
 from models.probing import evaluate
 from steinray._jobs.umbridge_spec import UMBridgeSpec
 from steinray._models.base import Order
 from steinray._models.external import umbridge_http
+from steinray_workers import RayPool
 
 Y = np.array([5.6, 3.6, np.nan, 1.7, 1.0, 0.9])
 PRIOR = {"a": "normal(5, 1)", "sigma": "halfnormal(1)", "k": "lognormal(0, 1)", "offset": 0.5}
@@ -173,6 +174,7 @@ def trickle(handler):
         (lambda h: h.say(200, '{"output": [[1, 2]]}'), r"not vectors of sizes [6]"),
         (lambda h: h.say(200, '{"output": "six"}'), r"not vectors of sizes [6]"),
         (lambda h: h.say(400, '{"error": {"type": "InvalidInput", "message": "too hot"}}'), "InvalidInput: too hot"),
+        (lambda h: h.say(500, "", EXCEPTION_WHAT="the mesh is tangled"), "status 500: the mesh is tangled"),
         (lambda h: None, "broke off its answer"),
         (trickle, "within timeout=1.5"),
     ],
@@ -185,10 +187,27 @@ def test_a_strange_answer_is_a_failed_call_that_names_the_server(answer, what, n
     assert "/Elsewhere" not in requests
 
 
-def test_a_busy_server_is_asked_again(no_pauses):
-    answers = iter([(503, "busy"), (429, "busy"), (200, '{"output": [[1, 2, 3, 4, 5, 6]]}')])
+@pytest.mark.parametrize("statuses", [(503, 429), (502, 504)])
+def test_a_busy_server_is_asked_again(no_pauses, statuses):
+    answers = iter([*((status, "busy") for status in statuses), (200, '{"output": [[1, 2, 3, 4, 5, 6]]}')])
     with scripted(lambda handler: handler.say(*next(answers))) as (url, _):
         assert sr.UMBridge(url, "plain")([0, 0, 0]).tolist() == [1, 2, 3, 4, 5, 6]
+
+
+def test_no_connection_is_kept_open():
+    def answer(handler):
+        handler.say(200, json.dumps({"output": [[handler.headers["Connection"] == "close"] * 6]}))
+
+    with scripted(answer) as (url, _):
+        assert sr.UMBridge(url, "plain")([0, 0, 0]).all()
+
+
+@pytest.mark.slow
+def test_a_job_asks_for_the_sizes_once_however_many_workers_load_it():
+    with scripted(None) as (url, requests), RayPool(workers=3) as pool:
+        with opened(pool, sr.InverseProblem(sr.UMBridge(url, "plain"), Y, PRIOR, "sigma")) as workers:
+            workers._pool.work(lambda: None, lambda: workers._pool.ready == 3, lambda: None)
+        assert requests == ["/Info", "/ModelInfo", "/InputSizes", "/OutputSizes"]
 
 
 def test_a_server_that_stays_silent_or_goes_away_ends_the_run(no_pauses):

@@ -134,6 +134,10 @@ def test_gpus_are_reserved_and_by_default_a_job_spreads_over_new_nodes(nodes, he
         assert os.environ["CUDA_VISIBLE_DEVICES"] == "0"
         return sr.examples.double_banana()
 
+    def off_gpu():
+        assert os.environ["CUDA_VISIBLE_DEVICES"] == ""
+        return sr.examples.double_banana()
+
     nodes.add()
     has_cpus(head, 1)
     with pytest.raises(ServiceError, match="No node can hold an actor of 1 CPU and 1 GPU"):
@@ -145,6 +149,7 @@ def test_gpus_are_reserved_and_by_default_a_job_spreads_over_new_nodes(nodes, he
     spreading.cancel()
     result = head.client.submit(on_gpu, gpus_per_worker=1, **QUICK).result()
     assert result.settings["workers"] == head.http.get("/v1/cluster").json()["gpus"] == 1
+    assert head.client.submit(off_gpu, **QUICK).result().draws["x"].shape == (16, 2)
 
 
 @pytest.mark.slow
@@ -159,6 +164,27 @@ with RayPool(address={nodes.address!r}) as pool:
     subprocess.run([STEINRAY[0], "-c", script], cwd=tmp_path, check=True, timeout=200)
     here = sr.sample(sr.examples.double_banana(), seed=0, progress=False, **QUICK)
     np.testing.assert_allclose(np.load(tmp_path / "x.npy"), here.particles["x"], atol=1e-9)
+
+
+@pytest.mark.slow
+def test_ray_address_is_joined_and_another_address_is_then_refused(nodes, tmp_path):
+    name, port = nodes.add(), nodes.address.rpartition(":")[2]
+    (tmp_path / "model.py").write_text(f"""
+import ray, steinray as sr
+assert ray.get_runtime_context().get_node_id().startswith({name!r})
+model = sr.examples.double_banana()
+""")
+    script = f"""
+import pytest, ray, steinray as sr
+from steinray_workers import RayPool
+with RayPool(), RayPool(address="localhost:{port}"), RayPool(address="auto"):
+    assert ray.get_runtime_context().gcs_address == {nodes.address!r}
+    for other in ("127.0.0.1:{free_port()}", "local"):
+        with pytest.raises(sr.ClusterError, match="is connected to the Ray at"), RayPool(address=other):
+            pass
+"""
+    for command in ([*STEINRAY, "run", "model.py", "--particles=16", "--no-verify"], [STEINRAY[0], "-c", script]):
+        subprocess.run(command, cwd=tmp_path, env=os.environ | {"RAY_ADDRESS": nodes.address}, check=True, timeout=200)
 
 
 @pytest.mark.slow

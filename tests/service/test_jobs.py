@@ -273,3 +273,10 @@ def test_a_budget_of_time_ends_a_call_that_never_returns(service, tmp_path):
     assert (result.verdict.status, result.stats.stop_reason) == ("unverified", "max_seconds")
     for format in ("json", "csv"):  # it has no draws at all
         assert service.http.get(f"/v1/jobs/{job.id}/result?format={format}").is_success
+
+
+@pytest.mark.parametrize("prefix", ["/fits", "/fits/", "//fits"])
+def test_location_keeps_the_prefix_that_a_proxy_took_off(service, prefix):
+    answer = service.http.post("/v1/jobs", json={"model": BANANA}, headers={"X-Forwarded-Prefix": prefix})
+    service.client.job(answer.json()["id"]).cancel()
+    assert answer.headers["Location"] == f"/fits/v1/jobs/{answer.json()['id']}"

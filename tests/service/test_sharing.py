@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks import load
 from harness import BANANA, QUICK, Gate, Service, survivors, until
-from steinray_workers._nodes import usable_cpus
+from steinray_workers._machine import usable_cpus
 
 
 @pytest.fixture(scope="module")

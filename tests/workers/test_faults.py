@@ -9,10 +9,12 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
+import ray
 
 import steinray as sr
 from harness import QUICK, end_all, evaluated, opened, same_draws, survivors, until
@@ -185,3 +187,29 @@ def test_with_a_store_a_point_that_crashed_is_not_tried_again(pool, tmp_path):
     assert (tmp_path / "log").read_bytes() == logged
     assert (second.stats.failed_calls, second.stats.model_calls) == (1, first.stats.model_calls)
     assert second.verdict == first.verdict
+
+
+@pytest.mark.slow
+def test_a_model_that_hangs_while_it_loads_fails_at_its_own_limit(pool):
+    with pytest.raises(sr.ModelError, match="did not load within load_timeout=1 seconds"):
+        sr.sample(lambda: ctypes.PyDLL(None).sleep(1000), pool=pool, load_timeout=1, progress=False)
+    with pytest.raises(sr.InputError, match="load_timeout needs Ray"):
+        sr.sample(sr.examples.double_banana(), load_timeout=1)
+
+
+@pytest.mark.slow
+def test_a_flood_of_prints_is_cut_short_on_disk_and_the_model_goes_on(pool):
+    def flood():
+        block = (b"flood" * 20_000 + b"\n") * 10
+        for _ in range(150):
+            print(block.decode())
+            ctypes.PyDLL(None).write(2, block, len(block))  # with the GIL held
+        return normal_but(None, where=lambda x: False)
+
+    def floods():
+        return [log for log in logs.glob("worker-*") if b"the rest is dropped" in log.read_bytes()]
+
+    logs = Path(ray._private.worker.global_worker.node.get_logs_dir_path())
+    assert sr.sample(flood, pool=pool, progress=False, **QUICK).draws["x"].shape == (16, 2)
+    until(lambda: {log.suffix for log in floods()} == {".out", ".err"})
+    assert all(2**20 < log.stat().st_size < 2**20 + 1000 for log in floods())

@@ -194,3 +194,21 @@ def test_a_slow_points_differences_reach_the_archive_one_by_one_and_are_made_onc
     assert [len(calls) for calls in deliveries] == [1, 1, 1]
     assert batch.tally.calls == len(np.fromfile(tmp_path / "log", complex)) == 3
     np.testing.assert_allclose(batch.points.gradient, [[-1, -1]])
+
+
+@pytest.mark.parametrize("named", [None, "1"])
+def test_an_embedded_actor_sees_only_the_gpus_that_the_user_names(two, monkeypatch, named):
+    def model():
+        assert os.environ["CUDA_VISIBLE_DEVICES"] == (named or "")
+        assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
+        return sr.examples.double_banana()
+
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", named) if named else monkeypatch.delenv("CUDA_VISIBLE_DEVICES", False)
+    with opened(two, model) as workers:
+        assert workers.description.dimension == 2
+
+
+def test_a_limit_that_is_no_number_is_named(monkeypatch):
+    monkeypatch.setenv("STEINRAY_MAX_WORKERS", "lots")
+    with pytest.raises(sr.InputError, match="STEINRAY_MAX_WORKERS must be a positive integer"), RayPool():
+        pass

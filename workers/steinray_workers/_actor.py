@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,11 @@ from steinray._errors import SteinrayError
 from steinray._jobs.specs import Spec
 from steinray._models.base import Description, Frame, Order, Points, Target
 from steinray._models.calls import CallLog, Failure, Tally
+from steinray._models.external.answers import Answers, sharing_answers
 from steinray._models.memo import Call, Memo
 from steinray._threads import one_thread
 from steinray._types import Array
+from steinray_workers._prints import CappedPrints
 from steinray_workers._watchdog import Watchdog, prepare_process
 
 # JAX ignores all of these but the last.
@@ -45,16 +48,26 @@ class Evaluated:
     error: SteinrayError | None = None
 
 
+def _answers_of(first: list[Any]) -> Answers:
+    try:
+        return ray.get(first[0]) if first else {}
+    except ray.exceptions.RayError:  # that actor died, so this one asks for itself
+        return {}
+
+
 class Worker:
     """The user's errors are returned, not raised, so that they reach the coordinator without Ray's wrapping."""
 
     _target: Target
 
-    def __init__(self, threads: int, call_timeout: float | None, name: str) -> None:
-        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(threads)))
+    def __init__(self, threads: int, call_timeout: float | None, name: str, variables: dict[str, str]) -> None:
+        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(threads)) | variables)
+        # JAX would take three quarters of a GPU's memory at once, and actors may share one.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         threadpool_limits(threads)
         prepare_process()
-        self._watchdog, self._name = Watchdog(call_timeout) if call_timeout else None, name
+        self._prints = CappedPrints()
+        self._watchdog, self._call_timeout, self._name = Watchdog(self._prints.stderr), call_timeout, name
 
     def __repr__(self) -> str:
         """Ray puts this before each line that the model prints."""
@@ -63,12 +76,18 @@ class Worker:
     def node(self) -> str:
         return str(ray.get_runtime_context().get_node_id())
 
-    def load(self, spec: Spec) -> Description | SteinrayError:
+    def load(self, spec: Spec, timeout: float | None, first: list[Any]) -> tuple[Description | SteinrayError, Answers]:
+        """`first` holds the reference to the first actor's answers. In a list, Ray does not wait for it."""
+        if timeout:
+            self._watchdog.arm(timeout)
         try:
-            self._target = spec.load()._target()
+            with sharing_answers(partial(_answers_of, first)) as answers:
+                self._target = spec.load()._target()
         except SteinrayError as error:
-            return error
-        return self._target.description
+            return error, {}
+        finally:
+            self._watchdog.disarm()
+        return self._target.description, answers
 
     def evaluate(
         self, x: Array, order: Order, frame: Frame, points: list[bytes], round: int, known: list[Call]
@@ -80,10 +99,10 @@ class Worker:
         def before_call(count: int) -> None:
             if made and time.perf_counter() - began > LONGEST_TASK:
                 raise _Paused
-            if self._watchdog:
-                self._watchdog.arm(count)
+            if self._call_timeout:
+                self._watchdog.arm(self._call_timeout * count)
 
-        log = CallLog(before_call, self._watchdog.disarm if self._watchdog else None, memo)
+        log = CallLog(before_call, self._watchdog.disarm if self._call_timeout else None, memo)
         try:
             evaluated, tally, curvature = frame.evaluate(self._target, x, order, log)
         except _Paused:

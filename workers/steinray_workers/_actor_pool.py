@@ -1,6 +1,7 @@
 """One job's actors: starting them, giving each one task at a time, and replacing those that die."""
 
 import logging
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +14,9 @@ from steinray._errors import ClusterError, ModelError, SteinrayError
 from steinray._jobs.specs import Spec
 from steinray._models.base import Description
 from steinray._pool import Handle, LostData, Poll
+from steinray._settings import Settings
 from steinray_workers._actor import Worker
+from steinray_workers._cluster import Cluster
 from steinray_workers._nodes import Needs, live_nodes
 
 _RemoteWorker: Any = ray.remote(Worker)
@@ -61,18 +64,20 @@ def _is_alive(node_id: str | None) -> bool:
 
 
 class ActorPool:
-    """Keeps `wanted()` actors. One that does not fit yet stays pending in Ray, and joins when a node has room.
+    """Keeps `wanted(widest)` actors, where `widest` is the most points that a round has had.
 
-    `name` marks its lines in the log.
+    One that does not fit yet stays pending in Ray, where an autoscaler sees it, and joins when a node has room.
+    Of the `settings` it takes the time limits. `name` marks its lines in the log.
     """
 
     def __init__(
-        self, spec: Spec, needs: Needs, wanted: Callable[[], int], call_timeout: float | None, name: str
+        self, spec: Spec, cluster: Cluster, needs: Needs, wanted: Callable[[int], int], settings: Settings, name: str
     ) -> None:
         self.description: Description | None = None
         self.deaths = 0
-        self._spec, self._needs, self._wanted, self._call_timeout = ray.put(spec), needs, wanted, call_timeout
-        self._name = name
+        self._spec, self._needs, self._wanted, self._settings = ray.put(spec), needs, wanted, settings
+        self._name, self._variables, self._widest = name, cluster.gpu_variables(needs), 1
+        self._answers: list[Any] = []  # the reference to those of the first actor to load the model
         self._actors: list[_Actor] = []
         self._size, self._counted = 0, -float("inf")
         self._load_crashes = self._failed_starts = 0
@@ -84,6 +89,11 @@ class ActorPool:
     @property
     def ready(self) -> int:
         return sum(actor.phase == "ready" for actor in self._actors)
+
+    def expect(self, points: int) -> None:
+        """Before each round."""
+        if points > self._widest:
+            self._widest, self._counted = points, -float("inf")
 
     def work(self, next_task: Callable[[], Task | None], finished: Callable[[], bool], poll: Poll) -> None:
         """Gives each idle actor `next_task()`, until `finished()`."""
@@ -109,13 +119,14 @@ class ActorPool:
 
     def _resize(self) -> None:
         if time.monotonic() - self._counted > _RECOUNT_SECONDS:
-            self._size, self._counted = max(1, self._wanted()), time.monotonic()
+            self._size, self._counted = max(1, self._wanted(self._widest)), time.monotonic()
             pending = [actor for actor in self._actors if actor.phase == "placing"]
             for actor in pending[::-1][: max(0, len(self._actors) - self._size)]:
                 self._remove(actor)
         while len(self._actors) < self._size:
             options = _RemoteWorker.options(num_cpus=self._needs.cpus, num_gpus=self._needs.gpus)
-            handle = options.remote(max(1, int(self._needs.cpus)), self._call_timeout, self._name)
+            threads = max(1, int(self._needs.cpus))
+            handle = options.remote(threads, self._settings.call_timeout, self._name, self._variables)
             self._actors.append(_Actor(handle, handle.node.remote()))
 
     def _remove(self, actor: _Actor) -> None:
@@ -132,8 +143,12 @@ class ActorPool:
                 raise LostData from error
             raise ClusterError(f"A worker failed:\n{error}") from error
         except _DEATHS as error:
+            if self._answers == [kept]:
+                self._answers = []
             self._record_death(actor, task, error, seconds)
             return
+        except exceptions.ActorUnschedulableError as error:
+            raise ClusterError(f"The cluster cannot add a node for an actor of {self._needs}. {error}") from error
         except exceptions.RayError as error:
             raise ClusterError(f"Ray could not run the job: {error}") from error
         if isinstance(result, SteinrayError):
@@ -141,10 +156,15 @@ class ActorPool:
         if task:
             task.done(result, kept)
         elif actor.phase == "placing":
-            actor.phase, actor.node, actor.awaited = "loading", result, actor.handle.load.remote(self._spec)
-            self._failed_starts = 0
+            self._load(actor, result)
         else:
             self._mark_ready(actor, result)
+
+    def _load(self, actor: _Actor, node: str) -> None:
+        load = actor.handle.load.options(num_returns=2)
+        actor.phase, actor.node, actor.sent, self._failed_starts = "loading", node, time.monotonic(), 0
+        actor.awaited, actor.kept = load.remote(self._spec, self._settings.load_timeout, self._answers)
+        self._answers = self._answers or [actor.kept]
 
     def _mark_ready(self, actor: _Actor, description: Description) -> None:
         if self.description and self.description.layout != description.layout:
@@ -162,6 +182,12 @@ class ActorPool:
         _log.warning("%s: lost an actor on node %.8s (%s); replacing it", self._name, actor.node, type(error).__name__)
         if task:
             task.died(Death(own_fault, out_of_memory, seconds))
+        elif actor.phase == "loading" and own_fault and seconds >= (limit := self._settings.load_timeout or math.inf):
+            if not self.ready:  # otherwise the job goes on without it
+                raise ModelError(
+                    f"The model did not load within load_timeout={limit:g} seconds. The log shows where it was. "
+                    "If it needs longer, raise that setting."
+                )
         elif actor.phase == "loading":
             self._load_crashes += own_fault
             if self._load_crashes >= _MOST_LOAD_CRASHES:

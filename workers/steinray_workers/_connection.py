@@ -5,7 +5,6 @@ import contextlib
 import logging
 import os
 import secrets
-import shutil
 import signal
 import socket
 import threading
@@ -17,8 +16,9 @@ import psutil
 import ray
 
 from steinray._errors import ClusterError
-from steinray._memory import machine_memory
-from steinray_workers._nodes import usable_cpus
+from steinray._proxies import is_loopback
+from steinray_workers._cluster import Cluster, operators_limit
+from steinray_workers._machine import object_store_bytes, usable_cpus
 from steinray_workers._prewarming import PRELOADING
 from steinray_workers._scratch import scratch_folder
 
@@ -116,9 +116,6 @@ def _start_once(stack: contextlib.ExitStack, cpus: int) -> None:
     stack.callback(_end_processes_of, folder)
     stack.enter_context(loopback_only())
     stack.callback(ray.shutdown)
-    store = machine_memory() // 4
-    if Path("/dev/shm").is_dir():
-        store = min(store, max(int(0.8 * shutil.disk_usage("/dev/shm").free), 200 * 2**20))
     # The autoscaler's process would have nothing to do.
     with _environment(PRELOADING), _replaced(Node, "start_monitor", lambda _: None):
         ray.init(
@@ -127,7 +124,7 @@ def _start_once(stack: contextlib.ExitStack, cpus: int) -> None:
             num_gpus=0,  # this and the next spare the probes for accelerators
             resources={"TPU": 0},
             include_dashboard=False,
-            object_store_memory=store,
+            object_store_memory=object_store_bytes(),
             logging_level=logging.ERROR,
             _node_ip_address="127.0.0.1",
             _temp_dir=str(folder),
@@ -135,12 +132,38 @@ def _start_once(stack: contextlib.ExitStack, cpus: int) -> None:
         )
 
 
+def _host_and_port(address: str) -> tuple[str, int]:
+    host, _, port = address.rpartition(":")
+    if "://" in address or not host or not port.isdecimal():
+        raise ClusterError(f"A Ray address is 'local', 'auto' or the head's HOST:PORT, not {address!r}.")
+    return host.strip("[]"), int(port)
+
+
+def _default_address() -> str:
+    """`ray job submit` and KubeRay set RAY_ADDRESS on a cluster's nodes. On a laptop it is the URL of a distant one."""
+    address = os.environ.get("RAY_ADDRESS", "").strip()
+    if "://" in address:
+        _log.warning("RAY_ADDRESS is a URL, which steinray cannot join. Starting a private Ray on this machine.")
+        return "local"
+    return address or "local"
+
+
+def _same_head(address: str, other: str) -> bool:
+    """A head has many names. On its own machine, it answers at each of the machine's addresses."""
+    own = {each.address for interface in psutil.net_if_addrs().values() for each in interface}
+
+    def places(address: str) -> set[tuple[Any, ...]]:
+        found = [place for *_, place in socket.getaddrinfo(*_host_and_port(address))]
+        return {("here" if ip in own or is_loopback(str(ip)) else ip, port) for ip, port, *_ in found}
+
+    with contextlib.suppress(socket.gaierror):
+        return address == other or bool(places(address) & places(other))
+    return False
+
+
 def _join(stack: contextlib.ExitStack, address: str) -> None:
     if address != "auto":
-        host, _, port = address.rpartition(":")
-        if "://" in address or not host or not port.isdigit():
-            raise ClusterError(f"A Ray address is 'auto' or the head's HOST:PORT, not {address!r}.")
-        socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()  # Ray would retry for minutes
+        socket.create_connection(_host_and_port(address), timeout=10).close()  # Ray would retry for minutes
     stack.enter_context(_environment(_QUIET))
     stack.callback(ray.shutdown)
     ray.init(address=address, logging_level=logging.ERROR)
@@ -158,29 +181,42 @@ class Connection:
     _embedded = False
 
     def __init__(self, address: str | None, cpus: int | None) -> None:
-        cls = Connection
+        cls, limit = Connection, operators_limit()
         with cls._lock:
             if not ray.is_initialized():
-                cls._connect(address, cpus or usable_cpus())
-            elif address not in (None, "auto", ray.get_runtime_context().gcs_address) and cls._embedded:
-                raise ClusterError(f"Cannot join {address}: this process runs an embedded Ray. Close its pool first.")
+                cls._connect(address or _default_address(), cpus or usable_cpus())
+            elif address:
+                cls._require_connected_to(address)
             cls._claims += 1
-            self.embedded, self._open = cls._embedded, True
+            self.cluster, self._open = Cluster(cls._embedded, None if cls._embedded else limit), True
         atexit.register(self.close)
 
     @classmethod
-    def _connect(cls, address: str | None, cpus: int) -> None:
+    def _require_connected_to(cls, address: str) -> None:
+        current = ray.get_runtime_context().gcs_address
+        if cls._embedded == (address == "local") if address in ("local", "auto") else _same_head(address, current):
+            return
+        if cls._embedded:
+            raise ClusterError(f"Cannot join {address}: this process runs an embedded Ray. Close its pool first.")
+        raise ClusterError(
+            f"Cannot use the address {address}: this process is connected to the Ray at {current}. "
+            "Leave the address out, or first close the pool or call ray.shutdown()."
+        )
+
+    @classmethod
+    def _connect(cls, address: str, cpus: int) -> None:
+        embedded = address == "local"
         with contextlib.ExitStack() as stack:
             if threading.current_thread() is threading.main_thread():  # ray.init installs a handler of its own
                 stack.callback(_restore_sigterm, signal.getsignal(signal.SIGTERM))
             try:
-                _join(stack, address) if address else _start(stack, cpus)
+                _start(stack, cpus) if embedded else _join(stack, address)
             except ClusterError:
                 raise
             except Exception as error:
-                doing = f"join the Ray cluster at {address}" if address else "start Ray"
+                doing = "start Ray" if embedded else f"join the Ray cluster at {address}"
                 raise ClusterError(f"Could not {doing}: {error}") from error
-            cls._stack, cls._embedded = stack.pop_all(), not address
+            cls._stack, cls._embedded = stack.pop_all(), embedded
 
     def close(self) -> None:
         cls = Connection

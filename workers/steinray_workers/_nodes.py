@@ -1,11 +1,8 @@
-"""What the cluster has, and whether a job can be placed on it."""
+"""What the cluster has, and what an actor needs of it."""
 
-import contextlib
-import os
 import threading
 from concurrent.futures import Future
 from dataclasses import dataclass
-from pathlib import Path
 
 import ray
 
@@ -86,30 +83,3 @@ class _Probe:
 
 
 live_nodes = _Probe()
-
-
-def obstacle(nodes: list[Node], needs: Needs, workers: int | None, *, embedded: bool) -> tuple[str, str] | None:
-    """The setting at fault and why, if the job can never be placed. Ray itself would wait for ever.
-
-    A cluster may grow, so there a job may ask for more actors than fit now, or wait for the first worker node.
-    """
-    room = needs.room(nodes)
-    if not room and (embedded or any(node.cpus for node in nodes)):
-        cpus, gpus = max(node.cpus for node in nodes), max(node.gpus for node in nodes)
-        hint = (
-            " An embedded Ray has no GPUs: start Ray yourself, and give its address." if embedded and needs.gpus else ""
-        )
-        message = f"No node can hold an actor of {needs}. The largest has {Needs(cpus, gpus)}.{hint}"
-        return "cpus_per_worker" if needs.cpus > cpus else "gpus_per_worker", message
-    if embedded and workers and workers > room:
-        return "workers", f"{workers} actors of {needs} each do not fit. This machine's Ray has room for {room}."
-    return None
-
-
-def usable_cpus() -> int:
-    """Those that this process may run on, within its container's quota."""
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with contextlib.suppress(OSError, ValueError):
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        count = min(count, max(1, quota // period))
-    return count

@@ -13,7 +13,8 @@ from steinray._pool import Pool, Workers
 from steinray._settings import Settings
 from steinray_workers._actor_pool import ActorPool
 from steinray_workers._connection import Connection
-from steinray_workers._nodes import Needs, live_nodes, obstacle, usable_cpus
+from steinray_workers._machine import usable_cpus
+from steinray_workers._nodes import Needs, live_nodes
 from steinray_workers._workers import RayWorkers
 
 _log = logging.getLogger("steinray.workers")
@@ -22,8 +23,9 @@ _log = logging.getLogger("steinray.workers")
 class RayPool(Pool):
     """Runs `steinray.sample(model, pool=...)` on Ray actors.
 
-    With no `address` it starts a private Ray that keeps to this machine. With "auto" or "HOST:PORT" it joins a
-    cluster. `workers` defaults to as many as fit. Each call of `sample` gets actors of its own.
+    With the `address` "auto" or "HOST:PORT" it joins a cluster. With "local" it starts a private Ray that keeps to
+    this machine. The default is a Ray that is already started, then RAY_ADDRESS, then "local".
+    `workers` defaults to as many as fit. Each call of `sample` gets actors of its own.
     """
 
     def __init__(
@@ -60,14 +62,16 @@ class RayPool(Pool):
             self._connection = Connection(self._address, cpus)
         return self._connection
 
-    def _wanted(self) -> int:
-        return self._workers or max(1, self._needs.room(live_nodes()))
+    def _wanted(self, widest: int) -> int:
+        cluster = self._connect().cluster
+        return self._workers or cluster.asked(cluster.share(self._needs, live_nodes()), widest)
 
     def _open(self, model: Model | Callable[[], Model], settings: Settings) -> Workers:
-        spec, embedded, nodes = PickleSpec.of(model), self._connect().embedded, live_nodes()
-        if fault := obstacle(nodes, self._needs, self._workers, embedded=embedded):
+        spec, cluster, nodes = PickleSpec.of(model), self._connect().cluster, live_nodes()
+        if fault := cluster.obstacle(self._needs, nodes, self._workers):
             raise ClusterError(": ".join(fault))
         if not self._needs.room(nodes):
-            _log.warning("The cluster has no worker node yet. Waiting for one.")
-        actors = ActorPool(spec, self._needs, self._wanted, settings.call_timeout, "steinray")
-        return RayWorkers(actors, split=self._wanted(), call_timeout=settings.call_timeout, poll=lambda: None)
+            _log.warning("The cluster has no node yet for an actor of %s. Waiting for one.", self._needs)
+        actors = ActorPool(spec, cluster, self._needs, self._wanted, settings, "steinray")
+        split = self._workers or cluster.share(self._needs, nodes)
+        return RayWorkers(actors, split=split, call_timeout=settings.call_timeout, poll=lambda: None)

@@ -9,7 +9,7 @@ import ray
 
 from steinray._method.run import Run
 from steinray_workers._actor import Worker
-from steinray_workers._nodes import usable_cpus
+from steinray_workers._machine import usable_cpus
 
 # An embedded Ray's processes import these as they start. Each actor later sets its own number of threads.
 PRELOADING = {"RAY_preload_python_modules": f"{Worker.__module__},{Run.__module__}", "OPENBLAS_NUM_THREADS": "1"}

@@ -59,18 +59,18 @@ def _kill_timer() -> Callable[[int], Any]:
 
 
 class Watchdog:
-    """Ends the process when a call takes too long, even one that never gives up the GIL.
+    """Ends the process when a model takes too long, even one that never gives up the GIL.
 
     faulthandler first prints where it hung. The kernel's timer is for a process that is stopped, or a model that
     uses faulthandler itself.
     """
 
-    def __init__(self, seconds: float) -> None:
-        self._seconds, self._kill_in = seconds, _kill_timer()
+    def __init__(self, stderr: int) -> None:
+        self._stderr, self._kill_in = stderr, _kill_timer()
 
-    def arm(self, points: int) -> None:
-        seconds = min(self._seconds * points, _LONGEST)
-        faulthandler.dump_traceback_later(seconds, exit=True, file=2)
+    def arm(self, seconds: float) -> None:
+        seconds = min(seconds, _LONGEST)
+        faulthandler.dump_traceback_later(seconds, exit=True, file=self._stderr)
         self._kill_in(math.ceil(seconds) + _GRACE_SECONDS)
 
     def disarm(self) -> None:

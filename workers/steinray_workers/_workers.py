@@ -60,6 +60,7 @@ class RayWorkers(Workers):
 
     def evaluate(self, x: Array, order: Order, frame: Frame, poll: Poll, ledger: Ledger) -> Batch:
         this = _Round(self, x, order, frame, ledger)
+        self._pool.expect(len(x))
         self._pool.work(this.next_task, lambda: this.missing == 0, poll)
         chunks = [this.chunks[start] for start in sorted(this.chunks)]
         sizes, seconds = np.array([(len(chunk.points), chunk.seconds) for chunk in chunks]).T
