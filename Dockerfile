@@ -1,4 +1,4 @@
-# Any Debian or Ubuntu image whose python3 is 3.11 or later, and has venv.
+# Any Debian or Ubuntu image whose python3 is 3.11 to 3.14, and has venv.
 ARG BASE=python:3.11-slim
 FROM ${BASE}
 
@@ -22,7 +22,6 @@ RUN python -c "import tomllib; print(*tomllib.load(open('/src/pyproject.toml', '
 # KubeRay runs `ray` in a login shell, which resets PATH: hence the link.
 COPY . /src
 RUN pip install --no-cache-dir --no-deps /src \
-    && install -m 755 /src/deploy/node.py /opt/steinray/bin/steinray-node \
     && ln -s /opt/steinray/bin/ray /usr/local/bin/ray
 
 USER 10001:10001

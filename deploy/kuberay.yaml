@@ -8,11 +8,11 @@ metadata:
     ray.io/overwrite-container-cmd: "true"
 spec:
   rayVersion: "2.61.0"
+  enableInTreeAutoscaling: true
   headGroupSpec:
-    rayStartParams: {}
+    rayStartParams: {num-cpus: "0"} # for the autoscaler, which would count the head's CPU as room for an actor
     template:
       spec:
-        automountServiceAccountToken: false
         securityContext: &pod-security
           runAsNonRoot: true
           runAsUser: 10001
@@ -24,6 +24,8 @@ spec:
             image: &image steinray:local # replace it with the name you pushed
             args: [steinray-node, head, --host, 0.0.0.0, --max-jobs, "1"]
             env:
+              # The most actors that one job may ask the autoscaler for.
+              - {name: STEINRAY_MAX_WORKERS, value: "32"}
               - name: STEINRAY_TOKEN
                 valueFrom:
                   secretKeyRef: {name: steinray-tokens, key: STEINRAY_TOKEN}
@@ -43,6 +45,8 @@ spec:
               capabilities: {drop: [ALL]}
             volumeMounts:
               - {name: data, mountPath: /data}
+              # Only the autoscaler's container gets the pod's Kubernetes token. This one has an empty folder there.
+              - {name: no-token, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
             # The operator's own probes need Ray's dashboard, which the image leaves out.
             startupProbe:
               httpGet: &healthz {path: /healthz, port: 8000}
@@ -54,11 +58,17 @@ spec:
         volumes:
           - name: data
             persistentVolumeClaim: {claimName: steinray-data}
+          - {name: no-token, emptyDir: {}}
+  autoscalerOptions:
+    version: v2
+    idleTimeoutSeconds: 60
+    env: [*ray-auth-mode, *ray-token]
+    securityContext: *container-security
   workerGroupSpecs:
     - groupName: workers
-      replicas: 2
+      replicas: 0
       minReplicas: 0
-      maxReplicas: 100
+      maxReplicas: 8
       rayStartParams: {}
       template:
         spec:

@@ -168,7 +168,11 @@ def test_a_job_outlives_the_death_of_rays_head_and_sigterm_leaves_nothing(stack,
 
 @pytest.mark.parametrize(
     ("arguments", "token", "message"),
-    [(["head"], "", "set RAY_AUTH_TOKEN"), (["worker", "head"], "a-token", "expected HOST:PORT")],
+    [
+        (["head"], "", "set RAY_AUTH_TOKEN"),
+        (["worker", "head"], "a-token", "expected HOST:PORT"),
+        (["run"], "a-token", "takes a command"),
+    ],
 )
 def test_a_node_refuses_to_start_and_says_why(arguments, token, message):
     done = subprocess.run([*NODE, *arguments], env=os.environ | {"RAY_AUTH_TOKEN": token}, capture_output=True)
@@ -190,6 +194,18 @@ def test_make_up_writes_the_env_file_and_then_starts_compose(tmp_path):
     (tmp_path / "deploy").symlink_to(ROOT / "deploy")
     make = ["make", "-s", "-f", ROOT / "Makefile", "up", f"PYTHON={sys.executable}", "COMPOSE=test -s .env && echo"]
     assert "up --build --detach --wait" in subprocess.check_output(make, cwd=tmp_path, text=True).splitlines()
+
+
+@pytest.mark.parametrize(("token", "source"), [("", ".env"), ("from-the-shell", "this shell's STEINRAY_TOKEN")])
+def test_make_up_names_the_token_that_compose_uses(compose, tmp_path, token, source):
+    for name in ("deploy", "docker-compose.yml"):
+        (tmp_path / name).symlink_to(ROOT / name)
+    env = {name: os.environ[name] for name in ("PATH", "HOME")} | ({"STEINRAY_TOKEN": token} if token else {})
+    config = f"COMPOSE={' '.join(compose)} config --format json >config.json; true"
+    make = ["make", "-s", "-f", ROOT / "Makefile", "up", f"PYTHON={sys.executable}", config]
+    assert source in subprocess.check_output(make, cwd=tmp_path, env=env, text=True).splitlines()[-1]
+    used = json.loads((tmp_path / "config.json").read_text())["services"]["head"]["environment"]["STEINRAY_TOKEN"]
+    assert used == (token or write_env(tmp_path)["STEINRAY_TOKEN"])
 
 
 def test_only_the_api_is_published_and_workers_do_not_get_its_token():

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import yaml
+from ray.autoscaler._private.kuberay.autoscaling_config import _derive_autoscaling_config_from_ray_cr
 
 ROOT = Path(__file__).parents[2]
 OBJECTS = {each["kind"]: each for each in yaml.safe_load_all((ROOT / "deploy/kuberay.yaml").read_text())}
@@ -33,7 +34,17 @@ def test_the_ray_version_is_the_images():
 
 def test_the_objects_name_one_another():
     name = OBJECTS["RayCluster"]["metadata"]["name"]
-    (volume,) = PODS["head"]["volumes"]
+    (volume,) = [each for each in PODS["head"]["volumes"] if "emptyDir" not in each]
     assert volume["persistentVolumeClaim"]["claimName"] == OBJECTS["PersistentVolumeClaim"]["metadata"]["name"]
     assert OBJECTS["Service"]["spec"]["selector"]["ray.io/cluster"] == name
     assert OBJECTS["NetworkPolicy"]["spec"]["podSelector"]["matchLabels"] == {"ray.io/cluster": name}
+
+
+def test_rays_autoscaler_reads_the_manifest_as_room_for_a_whole_job_from_no_worker():
+    config = _derive_autoscaling_config_from_ray_cr({"metadata": {"name": "a", "namespace": "b"}, "spec": CLUSTER})
+    head, workers = config["available_node_types"].values()
+    variables = {each["name"]: each for each in PODS["head"]["containers"][0]["env"]}
+    assert CLUSTER["enableInTreeAutoscaling"]
+    assert head["resources"]["CPU"] == workers["min_workers"] == 0
+    assert workers["max_workers"] * workers["resources"]["CPU"] == int(variables["STEINRAY_MAX_WORKERS"]["value"])
+    assert variables["RAY_AUTH_TOKEN"] in CLUSTER["autoscalerOptions"]["env"]
