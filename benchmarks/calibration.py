@@ -19,6 +19,8 @@ TIMES = np.linspace(0.25, 6, 12)
 PRIOR = {"height": stats.lognorm(0.5, scale=5), "rate": stats.lognorm(0.7, scale=0.8), "sigma": stats.halfnorm(0, 0.6)}
 RANKED = 99  # draws, each the last of a chain of its own
 LEVEL = 0.01  # the chance that a correct sampler fails any check
+_OF_FIT = ("does not fit", "tail of the prior", "pile up")  # words of those warnings
+_MOST_WARNED = 0.02  # of the data sets, which the model itself made
 
 
 def rise(p: Any) -> Any:
@@ -29,8 +31,8 @@ def _with_misfit(p: dict[str, Any], data: Any) -> dict[str, Any]:
     return p | {"misfit": -stats.norm.logpdf(data, rise(p), p["sigma"][:, None]).sum(1)}
 
 
-def trial(seed: int, *, vectorized: bool = False) -> tuple[dict[str, int], dict[str, bool], bool]:
-    """For one data set: the truth's ranks, whether the 90% intervals hold it, and whether the run was verified."""
+def trial(seed: int, *, vectorized: bool = False) -> tuple[dict[str, int], dict[str, bool], sr.Verdict]:
+    """For one data set: the truth's ranks, whether the 90% intervals hold it, and the verdict."""
     generator = np.random.default_rng([seed, 1])
     truth = {name: law.rvs(1, random_state=generator) for name, law in PRIOR.items()}
     data = generator.normal(rise(truth)[0], truth["sigma"])
@@ -39,7 +41,7 @@ def trial(seed: int, *, vectorized: bool = False) -> tuple[dict[str, int], dict[
     for name, draws in _with_misfit(result.draws, data).items():
         ranks[name] = int((draws.reshape(result.chains, -1)[:RANKED, -1] < truth[name]).sum())
         covered[name] = bool(np.quantile(draws, 0.05) <= truth[name][0] <= np.quantile(draws, 0.95))
-    return ranks, covered, result.verdict.status == "verified"
+    return ranks, covered, result.verdict
 
 
 def uniformity(ranks: Any) -> float:
@@ -55,8 +57,10 @@ def main() -> int:
     count = options.sets
     with ProcessPoolExecutor() as pool:
         trials = pool.map(partial(trial, vectorized=options.exact), range(count))
-        ranks, covered, verified = zip(*trials, strict=True)  # unverified runs count too
-    print(f"{sum(verified)} of {count} runs are verified.\n")
+        ranks, covered, verdicts = zip(*trials, strict=True)  # unverified runs count too
+    verified = sum(verdict.status == "verified" for verdict in verdicts)
+    warned = sum(any(words in str(verdict) for words in _OF_FIT) for verdict in verdicts)
+    print(f"{verified} of {count} runs are verified, and {warned} have a warning of fit.\n")
     print("| quantity | p of uniform ranks | coverage of the 90% interval | p of that coverage |")
     print("| --- | --- | --- | --- |")
     p_values = []
@@ -64,7 +68,7 @@ def main() -> int:
         hits = sum(each[name] for each in covered)
         p_values += [uniformity([each[name] for each in ranks]), stats.binomtest(hits, count, 0.9).pvalue]
         print(f"| {name} | {p_values[-2]:.2f} | {hits / count:.1%} | {p_values[-1]:.2f} |")
-    return int(min(p_values) < LEVEL / len(p_values))
+    return int(min(p_values) < LEVEL / len(p_values) or warned >= _MOST_WARNED * count)
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ from steinray_service import _database
 SAMPLES = sorted((Path(__file__).parent / "samples").iterdir())
 TODAY = SAMPLES[0].with_name(f"store{_database.VERSION}-checkpoint{checkpoint.FORMAT}-result{netcdf.FORMAT}")
 
-EARLIER_NAMES = {"roaming": "delayed_acceptance", "slides": "scale_shift"}
+EARLIER_NAMES = {"roaming": "delayed_acceptance", "slides": "funnel", "scale_shift": "funnel"}
 
 
 @pytest.fixture(params=SAMPLES, ids=lambda sample: sample.name)
@@ -102,6 +102,7 @@ def test_todays_sample_holds_every_record_with_every_field():
             tree_of(file), object_hook=lambda node: stored.update({node.get("record"): node.get("fields")}) or node
         )
     ours = {tag: kind for tag, kind in BY_TAG.items() if kind.__module__.startswith("steinray.")}
+    del ours["scale_shift"]  # which only earlier samples hold
     assert {tag: set(names) for tag, names in stored.items() if tag} == {
         tag: {field.name for field in fields(kind)} for tag, kind in ours.items()
     }
@@ -119,7 +120,8 @@ def test_a_harder_run_carries_on_and_is_the_same_when_rebuilt_at_every_step(file
         for run in (broken, unbroken):
             run.step()
         np.testing.assert_array_equal(broken.state.latest, unbroken.state.latest)
-    assert (unbroken.state.latest != state.latest).any(1).mean() > 0.5
+    before = state.tempering.points.values[: state.particles] if state.tempering else state.latest
+    assert (unbroken.state.latest != before).any(1).mean() > 0.5
 
 
 WITH_LOCAL_STORES = [sample / "local" for sample in SAMPLES if sample.name != "store1-checkpoint1-result1"]

@@ -10,12 +10,11 @@ from pathlib import Path
 import numpy as np
 
 import steinray as sr
-from benchmarks import cases
+from benchmarks import cases, hard_cases
 from method.stepping import run_of
 from steinray._errors import ModelError
 from steinray._method import checkpoint
 from steinray._method.evaluation.archive import Archive
-from steinray._method.mcmc.moves.scale_shift import ScaleShift
 from steinray._method.run import Run
 from steinray._pool import LocalWorkers
 from steinray._results import netcdf
@@ -50,11 +49,16 @@ JOBS = {  # each job's state, and how far it has run
     "failed": ("failed", lambda run: True),
     "queued": ("queued", None),
 }
-# Checkpoints with the records that a normal posterior never needs: a model, and whether its chains have got there.
+# Checkpoints with the records that a normal posterior never needs: a model, and whether its run has got there.
 HARDER = {
-    "delayed_acceptance": (sr.examples.double_banana, lambda chains: chains.best and chains.kernel.delayed_acceptance),
-    "mixing": (sr.examples.double_banana, lambda chains: chains.schedule.finding),
-    "scale_shift": (lambda: cases.funnel(8), lambda chains: ScaleShift in map(type, chains.kernel.moves)),
+    "delayed_acceptance": (
+        sr.examples.double_banana,
+        lambda state: state.chains and state.chains.best and state.chains.kernel.delayed_acceptance,
+    ),
+    "mixing": (sr.examples.double_banana, lambda state: state.chains and state.chains.schedule.finding),
+    "funnel": (lambda: cases.funnel(8), lambda state: state.chains and state.chains.warp and state.chains.window),
+    "modes": (lambda: hard_cases.labels(2).model, lambda state: state.chains and state.chains.window),
+    "tempering": (lambda: hard_cases.change_point().model, lambda state: state.tempering and state.tempering.finished),
 }
 
 
@@ -92,7 +96,7 @@ def harder_run(name, state=None):
 def write_harder(sample):
     for name, (_, far_enough) in HARDER.items():
         run = harder_run(name)
-        while not (run.state.chains and far_enough(run.state.chains)):
+        while not far_enough(run.state):
             assert not run.finished, f"the run ended before it reached {name}"
             run.step()
         (sample / f"{name}.checkpoint.npz").write_bytes(checkpoint.dumps(run.state))

@@ -1,4 +1,4 @@
-"""What is fitted to speed the chains: the emulator, and the flows of the scale-shift move."""
+"""The emulator that is fitted to speed the chains."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,6 @@ from method.stepping import evaluator_on
 from steinray._method.emulation.regions import lenient
 from steinray._method.emulator import fit as emulators
 from steinray._method.emulator.density import EmulatedDensity
-from steinray._method.mcmc.moves.scale_shift import ScaleShift
 from steinray._models.base import Order
 
 TIMES = np.linspace(0.2, 2, 6)
@@ -92,24 +91,6 @@ def test_an_emulator_rises_far_from_its_nodes_however_steeply_its_trend_falls():
     density, rng = evaluator_on(sr.LogDensity(lambda x: 10 * x[0] ** 2 - x[1] ** 2, 2)), np.random.default_rng(0)
     emulated = lenient(emulator_of(density, rng.uniform(-0.5, 0.5, (100, 2)), emulators.THOROUGH))
     assert (emulated.energy(np.array([[50.0, 0], [-500, 0]])) > 100).all()
-
-
-def test_a_flow_along_a_funnel_stretches_the_effects_with_their_scale():
-    rng = np.random.default_rng(0)
-    scale = rng.normal(size=(2000, 1))
-
-    def gradient(x):
-        scaled = x[:, 1:] * np.exp(-2 * x[:, :1])
-        return np.c_[(scaled * x[:, 1:]).sum(1) - 10 - x[:, 0], -scaled]
-
-    def logp(x):
-        return -(x[:, 0] ** 2) / 2 - 10 * x[:, 0] - (x[:, 1:] ** 2).sum(1) * np.exp(-2 * x[:, 0]) / 2
-
-    density = evaluator_on(sr.LogDensity(logp, 11, grad=gradient, vectorized=True))
-    states = density.points(np.c_[scale, np.exp(scale) * rng.normal(size=(2000, 10))], Order.GRADIENT)
-    flows = ScaleShift.for_slowest(states, np.r_[0.1, np.ones(10)])
-    np.testing.assert_allclose(flows.stretch[0, 1:] / flows.shift[0, 0], 1, atol=0.15)
-    assert ScaleShift.for_slowest(states, np.ones(11)) is None
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -15,6 +15,7 @@ from method.invariance import (
     poor_mixture,
 )
 from steinray._method.mcmc.moves import base
+from steinray._method.mcmc.moves.crank_nicolson import CrankNicolson
 from steinray._method.mcmc.moves.delayed_acceptance import DelayedAcceptance
 from steinray._method.mcmc.moves.independence import Independence
 from steinray._method.mcmc.moves.scale_shift import ScaleShift
@@ -29,6 +30,7 @@ FIELDS = {
     "reversed": lambda z: -0.3 * z,
 }
 ROTATING = SurrogateHmc(MASS_MATRIX, FIELDS["rotating"])
+JUMPING = CrankNicolson(MIXTURE, 0.5)
 STRETCHING = ScaleShift(np.array([[0.8, 0.3], [0.1, 0]]), np.array([[0, 0.5], [0.4, 0.7]]), np.array([0.3, 0.7]))
 
 
@@ -49,6 +51,10 @@ def test_the_scale_shift_move_is_exact_under_any_flow():
     assert least_p_value(STRETCHING) > 1e-3
 
 
+def test_jumps_between_a_mixtures_components_are_exact():
+    assert least_p_value(JUMPING) > 1e-3
+
+
 @pytest.mark.parametrize(("local", "share"), [([ROTATING], 0.5), ([ROTATING], 1), ([ROTATING, STRETCHING], 0.2)])
 def test_moves_that_share_a_round_are_exact(local, share):
     assert least_p_value(SharedRound(Independence(MIXTURE), local, share)) > 1e-3
@@ -56,8 +62,14 @@ def test_moves_that_share_a_round_are_exact(local, share):
 
 @pytest.mark.parametrize(
     "move",
-    [lambda: ROTATING, lambda: Independence(MIXTURE), lambda: STRETCHING, lambda: fitted(DelayedAcceptance)],
-    ids=["surrogate_hmc", "independence", "scale_shift", "delayed_acceptance"],
+    [
+        lambda: ROTATING,
+        lambda: Independence(MIXTURE),
+        lambda: STRETCHING,
+        lambda: JUMPING,
+        lambda: fitted(DelayedAcceptance),
+    ],
+    ids=["surrogate_hmc", "independence", "scale_shift", "crank_nicolson", "delayed_acceptance"],
 )
 @pytest.mark.slow
 def test_this_check_notices_a_missing_correction(monkeypatch, move):

@@ -13,7 +13,6 @@ from harness import needs_cases
 from method.stepping import assert_accurate, gaussian, run_of, sample
 from steinray._method import checkpoint
 from steinray._method.mcmc import adaptation
-from steinray._method.mcmc.moves.scale_shift import ScaleShift
 from steinray._method.outcome import result_of
 from steinray._settings import Settings
 
@@ -168,9 +167,9 @@ def test_a_run_rebuilt_from_a_checkpoint_at_every_step_is_the_same_run(model, se
 
 
 @pytest.mark.slow
-def test_a_checkpoint_holds_the_scale_shift_move():
+def test_a_checkpoint_holds_learnt_coordinates():
     unbroken = run_of(cases.funnel(20), seed=3, particles=80)
-    while not (unbroken.state.chains and ScaleShift in map(type, unbroken.state.chains.kernel.moves)):
+    while not (unbroken.state.chains and unbroken.state.chains.warp and unbroken.state.chains.window):
         assert not unbroken.finished
         unbroken.step()
     broken = run_of(cases.funnel(20), checkpoint.loads(checkpoint.dumps(unbroken.state)), seed=3, particles=80)

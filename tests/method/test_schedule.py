@@ -24,6 +24,7 @@ HEALTHY = Facts(drawn=8, tuning_left=0, acceptance=0.8, rhat=1.1, emulator_error
 FAILED = Check(32, False, False, shortfall=3, chains_agree=False, all_moving=True, stops_short=False)
 PASSED = replace(FAILED, passed=True, shortfall=0.9, chains_agree=True)
 SURROGATE, DELAYED, HMC = Schedule("surrogate_hmc"), Schedule("delayed_acceptance"), Schedule("hmc")
+FREE, DIVERGING = Schedule("gradient_free"), replace(FAILED, shortfall=0.9, diverges=True)
 SECOND = {"planned": 64, "limit": 64}
 
 CASES = {
@@ -32,12 +33,7 @@ CASES = {
     "the last of HMC's tuning": (HMC, {}, {"tuning_left": 1}, Continue()),
     "fast moves stay": (SURROGATE, {"finding": Mixing(0.9, 0, False)}, {}, Continue()),
     "slow moves get an emulator": (SURROGATE, {"finding": Mixing(0.2, 0, False)}, {}, Switch("delayed_acceptance", 32)),
-    "so does a skewed posterior, and its draws are kept": (
-        SURROGATE,
-        {"finding": Mixing(0.9, 0, True), "surrogate_esjd": 0.9},
-        {},
-        Switch("delayed_acceptance", 32, keep_draws=True),
-    ),
+    "so does a skewed posterior": (SURROGATE, {"finding": Mixing(0.9, 0, True)}, {}, Switch("delayed_acceptance", 32)),
     "an emulator that improves": (DELAYED, {"finding": Mixing(0.5, 0.3, False)}, {}, Switch("delayed_acceptance", 32)),
     "an emulator that does not": (DELAYED, {"finding": Mixing(0.5, 0.5, False)}, {}, Continue()),
     "the first check": (SURROGATE, {}, {"drawn": 15}, Continue(Measure.CONVERGENCE_AND_TAILS)),
@@ -74,6 +70,19 @@ CASES = {
     "stuck chains": (SURROGATE, SECOND, {"drawn": 64, "acceptance": 0.1}, Switch("hmc", 64)),
     "chains lost on an emulator": (DELAYED, SECOND, {"drawn": 64, "rhat": 1.5}, Switch("hmc", 64)),
     "HMC is the last resort": (HMC, SECOND, {"drawn": 64, "acceptance": 0}, Refit(128)),
+    "unless its step collapses": (HMC, {}, {"step_size": 1e-4}, Switch("gradient_free", 64)),
+    "a hopeless emulator": (DELAYED, {"finding": Mixing(0.01, 0, False)}, {}, Switch("hmc", 64)),
+    "where gradients are dear": (
+        DELAYED,
+        {"finding": Mixing(0.01, 0, False)},
+        {"dear_gradients": True},
+        Switch("gradient_free", 32),
+    ),
+    "slow gradient-free moves": (FREE, {"finding": Mixing(0.01, 0, False)}, {}, Switch("hmc", 64)),
+    "with no gradient to turn to": (FREE, {"finding": Mixing(0.01, 0, False), "rough": True}, {}, Continue()),
+    "and no hope": (FREE, {"planned": 256, "limit": 256, "rough": True}, {"drawn": 256, "rhat": 2}, Stop("rough")),
+    "divergences": (HMC, {"finding": DIVERGING}, {}, Refit(32)),
+    "that shorter steps do not mend": (HMC, {"finding": DIVERGING, "windows_diverged": 3}, {}, Stop("divergences")),
 }
 
 
@@ -86,7 +95,7 @@ def test_the_decision(case):
 lengths = st.sampled_from([0, 8, 16, 32, 64, 256, 1024])
 schedules = st.builds(
     Schedule,
-    phase=st.sampled_from(["surrogate_hmc", "delayed_acceptance", "hmc"]),
+    phase=st.sampled_from(["surrogate_hmc", "delayed_acceptance", "gradient_free", "hmc"]),
     planned=lengths.filter(bool),
     limit=lengths,
     finding=st.none() | st.builds(Check, length=lengths, shortfall=st.floats(0, 10)),

@@ -193,7 +193,7 @@ def spread_warnings(diagnosis: Diagnosis, settings: Settings, layout: Layout) ->
 
 
 _RELIABLE_DRAWS = 30  # effective draws in a mode, which give its weight to a fifth
-_NO_MASS = 1e-12  # to change a sd, a lighter optimum would have to lie a million sds away
+NO_MASS = 1e-12  # to change a sd, a lighter optimum would have to lie a million sds away
 _NEAR_SDS = 6  # of the χ² distance from an optimum: a draw within them belongs to it
 _NOTABLE_GROWTH = 1.1  # of a sd: the limit of what counts as accurate
 _MOST_NAMED = 3  # optima, since more would bury the other warnings
@@ -208,7 +208,7 @@ def optimum_warnings(
     """
     values, d, warnings = np.concatenate(diagnosis.window.values), x.shape[1], []
     rare = masses * np.nan_to_num(diagnosis.ess.min()) < _RELIABLE_DRAWS
-    for k in np.flatnonzero(rare & (masses > _NO_MASS) & (masses < masses.max(initial=0))):
+    for k in np.flatnonzero(rare & (masses > NO_MASS) & (masses < masses.max(initial=0))):
         offsets, mass = x - centres[k], masses[k]
         elsewhere = values[(offsets @ hessians[k] * offsets).sum(1) > d + _NEAR_SDS * np.sqrt(2 * d)]
         if len(elsewhere) < len(values) / 2:

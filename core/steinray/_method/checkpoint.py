@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from steinray._errors import InputError
+from steinray._method.mcmc.moves import scale_shift  # noqa: F401  (its record is in earlier checkpoints alone)
 from steinray._method.migrations import FORMAT, migrate
 from steinray._method.state import State
 from steinray._records import BY_TAG, TAGS

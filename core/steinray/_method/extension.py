@@ -18,7 +18,7 @@ def reopened(state: State, settings: Settings) -> State:
     if state.stop_reason in (*BUDGETS, "memory"):
         return replace(state, stop_reason=None, abandoned=None)
     if state.stop_reason == "verified" and chains and chains.best and chains.best.faults(settings):
-        chains = replace(chains, stop_reason=None).scheduled(has_passed=True, burn_in=0)
+        chains = replace(chains, stop_reason=None).scheduled(has_passed=True)
         return replace(state, chains=chains, stop_reason=None)
     emulated = state.emulation.chains if state.emulation and state.plan.emulate else None
     if state.stop_reason == "verified" and emulated and emulated.diagnosis and emulated.diagnosis.faults(settings):

@@ -165,7 +165,12 @@ def _from_1(state: Node, arrays: Arrays) -> Node:
     return _rewritten(state, rewrite)
 
 
-_MIGRATIONS = [_from_1]  # entry k takes format k + 1 to k + 2
+def _from_2(state: Node, arrays: Arrays) -> Node:
+    """Format 3 only adds records, and fields that have defaults. The earlier releases could not read those."""
+    return state
+
+
+_MIGRATIONS = [_from_1, _from_2]  # entry k takes format k + 1 to k + 2
 FORMAT = len(_MIGRATIONS) + 1
 
 

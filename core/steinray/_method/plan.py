@@ -9,6 +9,7 @@ from steinray._method.emulation.check import check_size
 from steinray._method.emulation.design import first_size
 from steinray._method.emulator.density import emulated_coordinates
 from steinray._method.mcmc.adaptation import centre_count
+from steinray._method.mcmc.coordinates.learning import matrices_needed
 from steinray._method.start.multistart import STARTS
 from steinray._method.start.thrifty.candidates import design_size
 from steinray._method.transport.solvers.table import SOLVERS
@@ -54,7 +55,8 @@ def _peak(settings: Settings, plan: Plan, d: int, rank: int | None, derived: int
     start = 8 * STARTS * matrix if plan.search else 0
     # Curvature as accepted, on trial, repaired and packed; the metric; and one shard's rows of the kernel.
     transport = 4 * n * own + 12 * matrix + 20 * n * vector + 3 * 8 * 256 * n + 8 * n * 8 * derived
-    verify = _FITTING + n * own + (16 + 6 * centre_count(n, d)) * matrix + _TRIED_POINTS * 8 * derived
+    matrices = 16 + max(6 * centre_count(n, d), matrices_needed(n, d))
+    verify = _FITTING + n * own + matrices * matrix + _TRIED_POINTS * 8 * derived
     verify += _COPIES * (draws or _planned_draws(n, d, derived))
     emulation = _CANDIDATE_POINTS * 8 * derived if plan.emulate else 0
     return max(start, transport, emulation, verify if settings.verify else 0)

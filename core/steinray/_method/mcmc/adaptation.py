@@ -47,12 +47,12 @@ def first_window(
 ) -> Chains:
     """Chains that start at `points`. `metric` is the last of the transport."""
     (n, d), experience = points.x.shape, _first_experience(density, rng, points, curvature, metric, optima)
-    # The cheap moves need enough chains to estimate a covariance. Their first draws may remember the particles.
-    if len(inspection.stepped) or (experience.modes and n >= 2 * d):
-        schedule = Schedule("gradient_free", burn_in=CHEAP_TUNING)
-    else:
-        schedule = Schedule("surrogate_hmc", burn_in=CHEAP_TUNING) if n >= 2 * d else Schedule("hmc")
-    schedule = replace(schedule, rough=inspection.rough)
+    phase: Phase = "gradient_free" if experience.modes else "surrogate_hmc"
+    if len(inspection.stepped):
+        phase = "gradient_free"
+    elif n < 2 * d:  # the cheap moves need enough chains to estimate a covariance
+        phase = "hmc"
+    schedule = Schedule(phase, burn_in=_burn_in(phase), rough=inspection.rough)
     return Chains(points, schedule, experience, *fit_kernel(density, rng, schedule.phase, points, experience, None))
 
 
@@ -73,7 +73,7 @@ def first_delayed_window(
     experience = replace(experience, gradient_x=none, gradients=none, evaluated=points.take(np.arange(0)))
     chains = replace(chains, experience=replace(experience, emulator=emulator).having_tried(calls))
     if n >= 2 * d and (delayed := _window_on_emulator(density, rng, chains, FIRST_LENGTH)):
-        return delayed.scheduled(burn_in=CHEAP_TUNING)
+        return delayed
     return switch(density, rng, chains, Switch("surrogate_hmc" if n >= 2 * d else "hmc", FIRST_LENGTH))
 
 
@@ -127,15 +127,18 @@ def switch(density: ShardedDensity, rng: np.random.Generator, chains: Chains, de
     if decision.phase == "surrogate_hmc":
         return _window_without_emulator(density, rng, _refreshed(density, rng, chains), decision.phase, decision.length)
     emulated = _window_on_emulator(density, rng, chains, decision.length)
-    if emulated and decision.keep_draws:
-        return replace(emulated, window=chains.window).scheduled(burn_in=len(chains.window))
     return emulated or chains.scheduled(finding=Mixing(0, 0, skewed=False, no_emulator=True))
 
 
+def _burn_in(phase: Phase) -> int:
+    """HMC's tuning makes no draws in the first place."""
+    return 0 if phase == "hmc" else CHEAP_TUNING
+
+
 def _begun(chains: Chains, phase: Phase, length: int, kernel: Kernel, tuning: Tuning) -> Chains:
-    chains = replace(chains, kernel=kernel, tuning=tuning, window=Window())
+    chains = replace(chains, kernel=kernel, tuning=tuning, window=Window()).scheduled(burn_in=_burn_in(phase))
     return chains.scheduled(
-        phase=phase, planned=length, limit=length, check_at=FIRST_CHECK, burn_in=0, tails_probed=False, has_passed=False
+        phase=phase, planned=length, limit=length, check_at=FIRST_CHECK, tails_probed=False, has_passed=False
     )
 
 

@@ -28,12 +28,8 @@ def check_window(density: Density, settings: Settings, chains: Chains, *, probe_
     ):
         chains = replace(chains, best=diagnosis, best_warp=chains.warp)
     chains = chains.scheduled(tails_probed=True, check_at=check_after(len(chains.window)))
-    if not passed:
-        chains = _without_burn_in(chains)
-    elif not chains.schedule.has_passed and _is_worth_doubling(diagnosis, settings):
-        return chains.scheduled(
-            has_passed=True, burn_in=0, check_at=2 * len(chains.window), limit=2 * len(chains.window)
-        )
+    if passed and not chains.schedule.has_passed and _is_worth_doubling(diagnosis, settings):
+        return chains.scheduled(has_passed=True, check_at=2 * len(chains.window), limit=2 * len(chains.window))
     failures = chains.schedule.checks_with_failures + (passed and diagnosis.too_many_failures)
     return chains.scheduled(finding=_finding(settings, chains, diagnosis), checks_with_failures=failures)
 
@@ -61,13 +57,6 @@ def _probed(density: Density, chains: Chains, diagnosis: Diagnosis) -> tuple[Cha
     if tried:
         chains = replace(chains, experience=chains.experience.having_tried(tried))
     return chains, replace(diagnosis, beyond=beyond)
-
-
-def _without_burn_in(chains: Chains) -> Chains:
-    """The first draws may be why the window failed. It is checked again as soon as they have been replaced."""
-    if not (count := chains.schedule.burn_in):
-        return chains
-    return replace(chains, window=chains.window.without_first(count)).scheduled(check_at=len(chains.window), burn_in=0)
 
 
 _STUCK = 16  # transitions with no move. At an acceptance of a half, one chain in 30,000 is so unlucky

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from steinray._method.numerics import mixtures
-from steinray._method.numerics.linalg import covariance, dot
+from steinray._method.numerics.linalg import cholesky, covariance, dot, lower_inverse
 from steinray._method.start.optima import Optima
 from steinray._records import record
 from steinray._types import Array
 
 _LIGHTEST = 1e-4  # of the heaviest mass. Laplace's method seldom misses by so much that a lighter mode would be drawn
 _WORTH_JUMPING = 0.005  # of the mass, outside the heaviest mode. Less is left to the usual independence proposals
+_FAR_APART = 10  # a ratio of variances. Under it, steps that suit all the modes are at most three times too long
 _MOST_NUMBERS = 2 * 10**6  # in the modes' matrices, which every proposal multiplies by
 _EVEN_SHARE = 0.1  # of the proposals go to all the modes alike, so that one whose mass was underrated can fill
 
@@ -26,13 +27,21 @@ class Modes:
 
     @classmethod
     def among(cls, optima: Optima) -> "Modes | None":
-        """None if nearly all of the mass is in one place."""
+        """None if nearly all of the mass is in one place, or in places that one covariance describes."""
         groups = optima.groups(np.flatnonzero(optima.mass > _LIGHTEST * optima.mass.max(initial=0)))
         if sum(optima.mass[group].sum() for group in groups[1:]) < _WORTH_JUMPING:
             return None
         rows = np.concatenate(groups)
         rows = rows[np.argsort(-optima.mass[rows], kind="stable")][: max(2, _MOST_NUMBERS // optima.x.shape[1] ** 2)]
-        return cls(optima.x[rows], optima.hessians[rows], optima.mass[rows] / optima.mass[rows].sum())
+        modes = cls(optima.x[rows], optima.hessians[rows], optima.mass[rows] / optima.mass[rows].sum())
+        return modes if modes._separation > _FAR_APART else None
+
+    @property
+    def _separation(self) -> float:
+        """The variance between the modes over that within them, in the direction where it is largest."""
+        within = cholesky(np.tensordot(self.mass, np.linalg.inv(self.hessians), 1))
+        offsets = (self.x - self.mass @ self.x) @ lower_inverse(within).T
+        return float(np.linalg.norm(np.sqrt(self.mass)[:, None] * offsets, 2) ** 2)
 
     def nearest(self, x: Array) -> Array:
         """For each point, in the optimum's own sds."""

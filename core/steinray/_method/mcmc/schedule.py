@@ -65,7 +65,7 @@ class Schedule:
     planned: int = FIRST_LENGTH  # its length, in draws of each chain
     limit: int = FIRST_LENGTH  # that length, as extended
     check_at: int = FIRST_CHECK
-    burn_in: int = 0  # its first draws, which are dropped if it fails a check
+    burn_in: int = 0  # its first draws, until they have tuned it and been dropped
     tails_probed: bool = False
     has_passed: bool = False  # once already. So its moves work, and it only needs more draws
     finding: Mixing | Check | None = None  # of the last transition, until it has been acted on
@@ -131,7 +131,6 @@ class Switch:
 
     phase: Phase
     length: int
-    keep_draws: bool = False  # as the burn-in of the new window
 
 
 @dataclass(frozen=True)
@@ -167,7 +166,6 @@ def decide(schedule: Schedule, facts: Facts) -> Decision:
 
 
 _FAST = 0.7  # an ESJD. Under two calls then give an effective draw, which leaves an emulator little to save
-_FAIR = 0.5  # an ESJD at which the first draws have mostly forgotten the particles, and so are worth keeping
 _HOPELESS = 0.1  # an ESJD, at which an effective draw costs more calls than a trajectory of true HMC does
 _STUCK = 0.02  # an ESJD, at which the chains make too few new calls to improve an emulator
 _REAL_GAIN = 1.1  # a smaller ratio of two ESJDs is within their noise
@@ -185,8 +183,7 @@ def _after_tuning(schedule: Schedule, facts: Facts, mixing: Mixing) -> Switch | 
             return _step_down(schedule, facts)
     else:  # on a skewed posterior, interpolated gradients fail in tails that a few transitions do not reach
         wanted = mixing.esjd < _FAST or mixing.skewed
-    keep_draws = schedule.surrogate_esjd > _FAIR and facts.drawn <= FIRST_CHECK // 2
-    return Switch("delayed_acceptance", schedule.planned, keep_draws) if wanted else None
+    return Switch("delayed_acceptance", schedule.planned) if wanted else None
 
 
 def _step_down(schedule: Schedule, facts: Facts) -> Switch:
@@ -204,19 +201,16 @@ def _after_check(schedule: Schedule, facts: Facts, check: Check) -> Decision | N
     if check.stops_short and _may_cut_short(schedule):
         return Refit(schedule.planned, cut_short=True)
     if check.diverges:  # more draws cannot mend that, but shorter steps and newer coordinates may
-        return Refit(schedule.planned) if schedule.windows_diverged < _MOST_DIVERGED else _hopeless(check)
+        if schedule.windows_diverged < _MOST_DIVERGED:
+            return Refit(schedule.planned)
+        if check.shortfall <= 1:  # the draws are then as good as they will get
+            return Stop("divergences")
     if check.length >= schedule.limit and _worth_extending(schedule, check):
         return Extend(schedule.check_at)
     return None
 
 
 _MOST_DIVERGED = 3  # windows, by when the steps are as short as they will get
-
-
-def _hopeless(check: Check) -> Stop | None:
-    return Stop("divergences") if check.shortfall <= 1 else None
-
-
 _MOST_CUT_SHORT = 8  # a tail that outlasts this many refits needs longer windows, or true gradients
 
 

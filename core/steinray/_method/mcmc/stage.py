@@ -60,6 +60,9 @@ def transition(density: ShardedDensity, rng: np.random.Generator, chains: Chains
     chains, cheap = replace(chains, transitions=chains.transitions + 1), chains.schedule.cheap
     if chains.tuning_left and not cheap:
         return tuning.tune_hmc(density, rng, chains)
+    if chains.schedule.burn_in and not chains.tuning_left:
+        # The moves were fitted to where the chains began, so their first draws are not the posterior's.
+        chains = replace(chains, window=chains.window.without_first(chains.schedule.burn_in)).scheduled(burn_in=0)
     kernel, before, warped, divergent = chains.kernel, density.tally, through(chains.warp, density), 0
     local = [move for move in kernel.moves if isinstance(move, MetropolisHastings)]
     order = Order.VALUE if cheap else Order.GRADIENT

@@ -90,9 +90,7 @@ class Chains:
     best: Diagnosis | None = None  # of the window that came closest to passing, which is the result
     transitions: int = 0
     stop_reason: str | None = None
-    warp: Warp | None = (
-        None  # if there is one, `points`, the kernel, the window and what was evaluated are in its terms
-    )
+    warp: Warp | None = None  # `points`, the kernel, the window and what was evaluated are in its terms
     best_warp: Warp | None = None  # the same, for `best`
 
     @property

@@ -40,7 +40,7 @@ def tune_hmc(density: ShardedDensity, rng: np.random.Generator, chains: Chains) 
 
 
 def observe(tuning: Tuning, info: RoundInfo, displacement: Array) -> Tuning:
-    """Adds one transition of a cheap phase. Any share keeps the posterior invariant, so its end is a draw too."""
+    """Adds one transition of a cheap phase."""
     kinds = 1.0 * np.array([info.independent, ~info.independent])
     return replace(
         tuning,

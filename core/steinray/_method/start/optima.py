@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from steinray._diagnostics.verdict import NO_MASS
 from steinray._method.numerics.linalg import ScaledEigen, dot
 from steinray._models.base import Description, Target
 from steinray._records import record
 from steinray._types import Array
 
-_NO_MASS = 1e-12  # to change a sd, a lighter optimum would have to lie a million sds away
 OWN_TAIL = 50  # a squared distance. An optimum's tails, and the emulator's design, reach about 7 sds
 _SD_WITH_NO_OPTIMUM = 2  # on the unconstrained scale. It is about the range in which Stan starts its chains
 
@@ -49,7 +49,7 @@ class Optima:
 
     def that_matter(self) -> "Optima":
         """Without those that are too light to change any sd. A search of many starts can find hundreds of them."""
-        rows = self.mass > _NO_MASS
+        rows = self.mass > NO_MASS
         return Optima(self.x[rows], self.values[rows], self.hessians[rows], self.mass[rows])
 
     def _square(self, i: int, j: int) -> float:

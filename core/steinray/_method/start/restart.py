@@ -53,9 +53,10 @@ _MOST_LEADS = 16  # of the old optima, best first
 
 def after_better_basin(evaluator: Evaluator, state: State, seen: Points) -> State | None:
     """If one of the points `seen` is well below every optimum, the search missed a basin, and may have missed more."""
-    optima, lowest = state.optima, seen.energy.argmin()
+    optima = state.optima
     if optima.energy is None or not optima.has_converged or state.inspection.rough:
         return None
+    lowest = seen.energy.argmin()
     if state.restarts >= _MOST_RESTARTS or not seen.energy[lowest] < optima.energy[0] - _BETTER:
         return None
     leads = np.r_[seen.values[[lowest]], optima.values[:_MOST_LEADS]]

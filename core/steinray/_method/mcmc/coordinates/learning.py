@@ -20,6 +20,11 @@ _OUTWARDS = 1.3  # the furthest states are moved out by this factor, so that the
 _REAL_GAIN = 0.95  # a smaller change in the Fisher divergence is within its noise
 
 
+def matrices_needed(n: int, d: int) -> int:
+    """Of d × d numbers, at once: three copies of the Hessians, two of each chain's N, and two maps."""
+    return (3 * _POINTS + 2 * n + _POINTS) * (d <= _MOST_WARPED)
+
+
 def _probes(rng: np.random.Generator, states: Array, warp: Warp | None, has_prior: bool) -> Array:
     """Some of the states, and some far ones, in the original coordinates."""
     states = rng.permutation(np.unique(states, axis=0))

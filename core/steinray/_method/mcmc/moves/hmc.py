@@ -13,14 +13,10 @@ from steinray._method.numerics.metric import Metric
 from steinray._models.base import Order, Points
 from steinray._records import record
 
-TRAJECTORY = (
-    1.6  # in whitened units: a quarter of a standard normal's period, after which x is independent of its start
-)
+TRAJECTORY = 1.6  # in whitened units: a quarter of a standard normal's period, by when x has forgotten its start
 JITTER = (0.7, 1.3)  # the range of a random factor on each chain's step, so that no trajectory is periodic
 _MOST_STEPS = 32  # bounds the rounds of one transition, however small the step has become
-_ROUNDING = (
-    0.25  # added to the count of steps before it is rounded, since a short trajectory loses more than a long one
-)
+_ROUNDING = 0.25  # added to the count of steps before rounding, since a short trajectory loses more than a long one
 _SHORT_STEPS = (0.2, 0.7)  # the range of a further factor, for the chains that take short steps
 TARGET_ACCEPTANCE = 0.8  # Stan's default
 _DIVERGENT = 1000  # an error in the energy, as in Stan

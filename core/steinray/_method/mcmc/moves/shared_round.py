@@ -34,8 +34,8 @@ class SharedRound:
         choice = np.digitize(rng.random(len(points)), np.linspace(share, 1, len(self.local), endpoint=False))
         x, log_correction, log_q = np.empty_like(points.x), np.empty(len(points)), np.empty(0)
         for number, move in enumerate(self.local, 1):
-            rows = choice == number
-            x[rows], log_correction[rows] = move.propose(density, rng, points.x[rows])
+            if (rows := choice == number).any():
+                x[rows], log_correction[rows] = move.propose(density, rng, points.x[rows])
         if (rows := choice == 0).any():
             x[rows], log_correction[rows], log_q = self.independence.propose_with_density(rng, points.x[rows])
         trial = density.points(x, self.order)
