@@ -67,7 +67,7 @@ class Runner(threading.Thread):
         super().__init__(name=f"job-{job}", daemon=True)
         self.job, self.placed, self.done = job, False, False
         self.waiting: str | None = "Waiting for its first actor to start."
-        self._context, self._store, self._notify = context, context.store, notify
+        self._service, self._store, self._notify = context, context.store, notify
         self._log = _JobLog(logging.getLogger("steinray.service"), {"job": job})
         self._stopping = threading.Event()
         self._pool: ActorPool | None = None
@@ -99,13 +99,13 @@ class Runner(threading.Thread):
             try:
                 self._store.get(self.job)
             except Refusal:  # deleted while this thread was still writing
-                self._context.folder.remove(self.job)
+                self._service.folder.remove(self.job)
             finally:
                 self.done, self._running = True, None
                 self._notify()
 
     def _run(self) -> None:
-        view, capacity, folder = self._store.get(self.job), self._context.capacity, self._context.folder
+        view, capacity, folder = self._store.get(self.job), self._service.capacity, self._service.folder
         if view.state not in LIVE:
             return
         later = {name: view.settings[name] for name in ("seed", *RAISABLE)}  # drawn, or raised by a resume
@@ -139,11 +139,11 @@ class Runner(threading.Thread):
         result.save(folder.result(self.job))
         outcome = {"verdict": result.verdict, "progress": run.progress(), "settings": result.settings}
         if self._store.move(self.job, ["running"], "succeeded", **outcome)[1]:
-            self._context.metrics.verdicts.labels(result.verdict.status).inc()
+            self._service.metrics.verdicts.labels(result.verdict.status).inc()
             self._log.info("succeeded: %s after %d rounds", result.verdict.status, result.stats.rounds)
 
     def _calls_of(self, job: str) -> ModelCalls:
-        folder = self._context.folder
+        folder = self._service.folder
         if (view := earlier_job(self._store, job)).state == "succeeded" and folder.result(view.id).exists():
             return required(load(folder.result(view.id))._calls, f"Job {job}")
         return calls_in_files(folder.run_files(view.id), f"Job {job}")
@@ -161,12 +161,12 @@ class Runner(threading.Thread):
     def _recount(self, request: JobRequest, widest: int) -> int:
         with contextlib.suppress(ClusterError):  # a slow head is no reason to fail a job that has its actors
             nodes, needs = live_nodes(timeout=2), needs_of(request)
-            self.wanted = self._context.capacity.workers(request, nodes)
+            self.wanted = self._service.capacity.workers(request, nodes)
             room = "" if needs.room(nodes) else " No node of the cluster has that much."
             if not self.actors:
                 self.waiting = f"Waiting for its first actor, which needs {needs}.{room}"
         self.wanted = self.wanted or request.workers or 1
-        return request.workers or self._context.capacity.cluster.asked(self.wanted, widest)
+        return request.workers or self._service.capacity.cluster.asked(self.wanted, widest)
 
     def _poll(self) -> None:
         if self._stopping.is_set():
@@ -174,13 +174,13 @@ class Runner(threading.Thread):
         if self._pool and self.actors:
             self.placed, self.waiting = True, None if self._pool.description else "Waiting for the model to load."
         if self._pool and self._pool.deaths > self._deaths:
-            self._context.metrics.lost_actors.inc(self._pool.deaths - self._deaths)
+            self._service.metrics.lost_actors.inc(self._pool.deaths - self._deaths)
             self._deaths = self._pool.deaths
         if self._running:
             self._watch(self._running)
 
     def _after_step(self, run: Run, before: State) -> None:
-        state, metrics = run.state, self._context.metrics
+        state, metrics = run.state, self._service.metrics
         if state.stage != before.stage or run.finished or state.stage != "verify" or self._events.due:
             self._report(run, with_particles=True)
         if state.stage != before.stage:
@@ -210,12 +210,12 @@ class Runner(threading.Thread):
     def _fail(self, error: Exception) -> None:
         if self._stopping.is_set():
             return
-        problem = problem_of((isinstance(error, OSError) and self._context.folder.loss()) or error)
+        problem = problem_of((isinstance(error, OSError) and self._service.folder.loss()) or error)
         self._log.error("failed: %s", problem.detail, exc_info=error if problem.status == 500 else None)
         self.waiting = problem.detail
         while not self._stopping.is_set():
             if is_disk_full(error):
-                self._context.folder.release_reserve()
+                self._service.folder.release_reserve()
             try:
                 self._store.move(self.job, LIVE, "failed", error=problem)
                 return

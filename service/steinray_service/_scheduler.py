@@ -21,7 +21,7 @@ class Scheduler(threading.Thread):
 
     def __init__(self, context: Context) -> None:
         super().__init__(name="scheduler", daemon=True)
-        self._context = context
+        self._service = context  # from Python 3.14, a Thread has a `_context` of its own
         self._runners: dict[str, Runner] = {}  # replaced, never changed, so that other threads may read it
         self._woken = threading.Event()
         self._closing = self._disk_full = self._failing = False
@@ -46,13 +46,13 @@ class Scheduler(threading.Thread):
         """The job, with its progress within the round, and the reason if it is waiting."""
         if view.state not in LIVE:
             return view
-        runners, limit = self._runners, self._context.capacity.max_jobs
+        runners, limit = self._runners, self._service.capacity.max_jobs
         if view.id in runners:
             runner = runners[view.id]
             if runner.live and not runner.stopping and runner.live.rounds >= view.progress.rounds:
                 view = view.model_copy(update={"progress": runner.live})
             reason = runner.waiting or view.progress.straggler()
-        elif loss := self._context.folder.loss():
+        elif loss := self._service.folder.loss():
             reason = loss.problem.detail
         elif self._disk_full:
             reason = "Waiting for disk space: the service's disk is full."
@@ -77,25 +77,25 @@ class Scheduler(threading.Thread):
             self._woken.wait(1)
 
     def _start_next(self) -> None:
-        store, limit = self._context.store, self._context.capacity.max_jobs
+        store, limit = self._service.store, self._service.capacity.max_jobs
         runners = {job: runner for job, runner in self._runners.items() if not runner.done}
         self._prewarming.taken += sum(runner.wanted for job, runner in self._runners.items() if job not in runners)
         self._runners = runners
-        if self._context.folder.loss():
+        if self._service.folder.loss():
             return
-        self._disk_full = not self._context.folder.reserve()
+        self._disk_full = not self._service.folder.reserve()
         # No job may overtake one that still waits for its first actor.
         if self._disk_full or len(runners) >= limit or not all(runner.placed for runner in runners.values()):
             return
         for job in store.ids("running") + store.ids("queued", limit + 1):
             if job not in runners:
-                runner = Runner(job, self._context, self.wake)
+                runner = Runner(job, self._service, self.wake)
                 self._runners = runners | {job: runner}
                 runner.start()
                 return
 
     def _tidy(self) -> None:
-        if self._context.capacity.cluster.embedded:  # on a cluster, an autoscaler might take it for demand
+        if self._service.capacity.cluster.embedded:  # on a cluster, an autoscaler might take it for demand
             with contextlib.suppress(ClusterError):
                 self._prewarming.restore(Needs(1, 0).room(live_nodes(timeout=1)))
         gc.collect()
