@@ -15,7 +15,7 @@ import psutil
 import pytest
 
 from benchmarks import cases
-from steinray._models.base import Order
+from steinray._models.base import Frame, Order
 from steinray._pool import Ledger, LocalWorkers
 from steinray._settings import Settings
 from steinray_client import Client
@@ -78,7 +78,7 @@ def opened(pool, model, **settings):
 def evaluated(workers, x, order=Order.VALUE):
     """One round, with no archive."""
     ledger = Ledger([row.to_bytes(8) for row in range(len(x))], 0, lambda _: [], lambda _: None)
-    return workers.evaluate(x, order, None, lambda: None, ledger)
+    return workers.evaluate(x, order, Frame(), lambda: None, ledger)
 
 
 def python_model(source, **args):

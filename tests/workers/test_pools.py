@@ -11,7 +11,7 @@ import threadpoolctl
 
 import steinray as sr
 from harness import QUICK, evaluated, opened, until
-from steinray._models.base import Order
+from steinray._models.base import Frame, Order
 from steinray._pool import Ledger
 from steinray_workers import RayPool, _actor
 
@@ -190,7 +190,7 @@ def test_a_slow_points_differences_reach_the_archive_one_by_one_and_are_made_onc
     deliveries = []
     ledger = Ledger([bytes(8)], 1, lambda _: [call for calls in deliveries for call in calls], deliveries.append)
     with opened(two, sr.InverseProblem(forward, [1], sr.Gaussian(np.zeros(2), sd=1), 1)) as workers:
-        batch = workers.evaluate(np.zeros((1, 2)), Order.GRADIENT, None, nothing, ledger)
+        batch = workers.evaluate(np.zeros((1, 2)), Order.GRADIENT, Frame(), nothing, ledger)
     assert [len(calls) for calls in deliveries] == [1, 1, 1]
     assert batch.tally.calls == len(np.fromfile(tmp_path / "log", complex)) == 3
     np.testing.assert_allclose(batch.points.gradient, [[-1, -1]])
