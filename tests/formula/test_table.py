@@ -158,6 +158,12 @@ def test_text_survives_each_encoding_wherever_its_accents_are(names, encoding, r
         assert files.text_of(text.encode(encoding)) == text
 
 
+@pytest.mark.parametrize("declaration", ["# coding: latin-1", "charset=cp1252"])
+def test_a_declared_encoding_does_not_overrule_the_bytes(declaration):
+    text = f"{declaration}\nx,µg\n1,2\n"
+    assert files.text_of(text.encode()) == text
+
+
 def test_a_short_row_is_mentioned():
     assert read("x,y,z\n1,2,3\n4,5\n")[1] == ["The last cells of row 3 are absent, and were taken to be empty."]
 

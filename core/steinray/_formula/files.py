@@ -42,8 +42,9 @@ def _preference(match: charset_normalizer.CharsetMatch) -> tuple[bool, int]:
 def text_of(content: bytes) -> str:
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"This is an old .xls workbook, or one with a password. {SAVE_IT}")
+    # What a file declares is ignored: a line such as "# charset=cp1252" stays when an editor saves it as UTF-8.
     matches = charset_normalizer.from_bytes(
-        content, cp_isolation=_WIDE if 0 in content else _NARROW, threshold=math.inf
+        content, cp_isolation=_WIDE if 0 in content else _NARROW, threshold=math.inf, preemptive_behaviour=False
     )
     texts = [match for match in matches if "\0" not in str(match)]
     if not texts:
