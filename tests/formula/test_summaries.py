@@ -75,10 +75,24 @@ def test_a_summary_is_found_wherever_it_is(body, expected):
         rows([1, 1, 2, 2, 3, 3], [5, 6, 8, 7, 9, 9]),
         "A,1,2\nA,2,4\nB,3,6\nB,4,8\n",
         rows(X, Y, "total protein"),
+        rows([0, 1, 2] * 3, [6, 7, 5, 8, 6, 7, 1, 6, 5]),
     ],
 )
 def test_observations_that_match_by_chance_are_not_refused(body):
     assert said(body).startswith("warns")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [[f"{5 * i} min" for i in range(12)], ["AZ", "CA", "NY", "OH", "SD", "TX"], ["Ann", "Bo", "Cy", "Max", "Flo"]],
+    ids=["minutes", "states", "people"],
+)
+def test_counts_are_not_refused_for_a_label_that_only_looks_like_a_summary(labels):
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        counts = rng.poisson(20, len(labels)).tolist()
+        text = "id,y\n" + "".join(f"{label},{count}\n" for label, count in zip(labels, counts, strict=True))
+        assert read(text, ["y"])[0] == [counts]
 
 
 def test_random_tables_are_never_refused_and_seldom_doubted():

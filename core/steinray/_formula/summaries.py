@@ -50,6 +50,11 @@ class _Match:
     outside: bool  # the range of the block, by more than that range, in some column
 
 
+def _form(label: str) -> str:
+    """What s1 and s10 share, or 0.5 and -12."""
+    return re.sub(r"[-+]?\d[\d.,e+-]*", "0", label)
+
+
 def _half_digit(value: float) -> float:
     """How far a number may be from the one that it was rounded from."""
     return 10.0 ** min(0, int(Decimal(repr(float(value))).normalize().as_tuple().exponent)) / 2
@@ -96,8 +101,7 @@ class _Search:
             [text for i, cell in enumerate(row[:20]) if i not in places and (text := str(cell).strip())]
             for _, row in rows
         ]
-        # What s1 and s10 share, or 0.5 and -12.
-        self._forms = [re.sub(r"[-+]?\d[\d.,e+-]*", "0", "|".join(label)) for label in self._labels]
+        self._forms = [_form("|".join(label)) for label in self._labels]
         steps = np.diff(self._numbers, prepend=self._numbers[0])
         self._after_gap = steps > np.median(steps[1:]) if len(rows) > 1 else steps > 0
         self._found: set[int] = set()
@@ -106,10 +110,14 @@ class _Search:
         return next((text for text in self._labels[at] if pattern(text) and not readings(text)), None)
 
     def _is_named(self, at: int) -> bool:
-        """Its label is a summary's, and is not that of a group of observations."""
+        """Its label is a summary's, and is not that of a group of observations, or of a series such as "5 min"."""
         beside = self._labels[max(at - 1, 0) : at] + self._labels[at + 1 : at + 2]
         label = self._label(at, _IN_LABEL.search)
-        return label is not None and not any(label in other for other in beside)
+        return label is not None and not any(_form(label) in map(_form, other) for other in beside)
+
+    def _is_at_an_end(self, at: int) -> bool:
+        """No observation comes before it, or none after it."""
+        return at == 0 or all(map(self._is_named, range(at + 1, len(self._forms))))
 
     def _is_apart(self, at: int) -> bool:
         """Its label breaks a pattern or an empty row comes before it, and it does not begin a new group."""
@@ -158,7 +166,9 @@ class _Search:
                 continue
             first, last = (self._numbers[match.block[i]] for i in (0, -1))
             claim = f"Row {self._numbers[at]} holds the {match.statistic} of rows {first} to {last}"
-            if named or jumps or (match.unlikely and (apart or follows) and match.statistic not in _ORDINARY):
+            # Among the data, Max may be a person and SD a state, and a small count often matches some statistic.
+            sure = (named or jumps) and (match.unlikely or match.statistic == "sum" or self._is_at_an_end(at))
+            if sure or (match.unlikely and (apart or follows) and match.statistic not in _ORDINARY):
                 raise InputError(f"{claim}, so it is not an observation. Delete it, and any other such row.")
             doubts.append(f"{claim}. That may be chance, so it was used. If it is not an observation, delete it.")
         return doubts[:_FOOT]
