@@ -20,6 +20,12 @@ WRITTEN = {
     "uniform(1, 2)": stats.uniform(1, 1),
     "loguniform(1e-6, 0.1)": stats.loguniform(1e-6, 0.1),
     "exponential(0.2)": stats.expon(0, 0.2),
+    "gamma(2.5, 4)": stats.gamma(2.5, scale=0.25),
+    "beta(0.8, 3)": stats.beta(0.8, 3),
+    "halfcauchy(2.5)": stats.halfcauchy(0, 2.5),
+    "student_t(3, 8, 10)": stats.t(3, 8, 10),
+    "truncnormal(1, 2, -1, 4)": stats.truncnorm(-1, 1.5, 1, 2),
+    "truncnormal(0, 1, 12, 13)": stats.truncnorm(12, 13),
 }
 FROZEN = [
     *WRITTEN.values(),
@@ -73,6 +79,49 @@ def test_a_value_outside_the_support_has_no_inverse(entry, law):
 def test_no_value_lies_beyond_a_bound(name, low, ratio, z):
     values = build_prior({"a": f"{name}({low}, {low * ratio})"}).to_user(np.array([[z], [-40], [40]]))
     assert ((values >= low) & (values <= low * ratio)).all()
+
+
+@pytest.mark.parametrize("entry", WRITTEN)
+def test_the_log_prior_is_scipys(entry):
+    model = sr.Likelihood(lambda p: 0.0, {"a": entry})
+    for value in WRITTEN[entry].ppf([0.001, 0.4, 0.999]):
+        assert model.evaluate({"a": value}).log_prior == pytest.approx(WRITTEN[entry].logpdf(value), rel=1e-9)
+
+
+@pytest.mark.parametrize("entry", ["uniform(1, 2)", "loguniform(1e-6, 0.1)", "truncnormal(1, 2, -1, 4)"])
+def test_a_bound_belongs_to_the_prior(entry):
+    model, (low, high) = sr.Likelihood(lambda p: 0.0, {"a": entry}), WRITTEN[entry].support()
+    found = [model.evaluate({"a": value}).log_prior for value in (low, high, high + 1e-9)]
+    assert found == pytest.approx([*WRITTEN[entry].logpdf([low, high]), -np.inf])
+
+
+@given(st.floats(-20, 20), st.floats(0.01, 30) | st.just(np.inf), st.floats(-4, 4), st.sampled_from([-1, 1]))
+def test_a_truncated_normal_is_scipys_wherever_it_is_cut(start, width, z, side):
+    low, high = sorted([side * start, side * (start + width)])
+    prior = build_prior({"a": f"truncnormal(0, 1, {low}, {high})"})
+    values = prior.to_user(np.array([[z], [-np.inf], [np.inf]]))
+    assert values[:, 0] == pytest.approx([stats.truncnorm.ppf(stats.norm.cdf(z), low, high), low, high], abs=1e-8)
+    assert prior.from_user(values[:1])[0, 0] == pytest.approx(z, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        ("gamma(2, 0)", "needs shape > 0 and rate > 0"),
+        ("gamma(2)", r"should be gamma\(shape, rate\)"),
+        ("beta(-1, 1)", "needs a > 0 and b > 0"),
+        ("halfcauchy(0)", "needs scale > 0"),
+        ("student_t(0, 0, 1)", "needs df > 0"),
+        ("student_t(inf, 0, 1)", "finite numbers"),
+        ("truncnormal(0, 1, 2, 1)", "low < high"),
+        ("truncnormal(0, 1, nan, 1)", "low < high"),
+        ("truncnormal(0, 1, 50, 60)", "some of the normal's mass"),
+        ("truncnormal(inf, 1, 0, 1)", "finite numbers"),
+    ],
+)
+def test_wrong_arguments_of_a_written_law_are_named(entry, message):
+    with pytest.raises(sr.InputError, match=message):
+        build_prior({"a": entry})
 
 
 def test_a_subclass_with_a_familiar_name_is_not_mistaken_for_it():

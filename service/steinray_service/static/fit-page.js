@@ -64,7 +64,8 @@ function build() {
     ]),
     field("Priors", prior, [
       "One line for each parameter: normal(mean, sd), lognormal(mu, sigma), halfnormal(sd), uniform(low, high), ",
-      "loguniform(low, high), exponential(mean), or a number to fix it.",
+      "loguniform(low, high), exponential(mean), gamma(shape, rate), beta(a, b), halfcauchy(scale), ",
+      "student_t(df, mean, scale), truncnormal(mean, sd, low, high), or a number to fix it.",
     ]),
     field("Noise (optional)", noise, [
       "A sd, as a number, a column or a parameter. Or lognormal(sd), student_t(sd, df), poisson(), ",

@@ -11,9 +11,11 @@ import numpy as np
 from scipy.special import erf, erfinv, log_ndtr, ndtr, ndtri, ndtri_exp
 
 from steinray._errors import InputError, suggestion
+from steinray._models.priors.quantiles import QUANTILES
 from steinray._types import Array
 
 LOG_ROOT_TAU = math.log(2 * math.pi) / 2
+_LAST_Z = 37.5  # beyond it, Φ underflows
 
 
 def _normal_density(z: Array) -> Array:
@@ -34,6 +36,11 @@ class Distribution(ABC):
     @abstractmethod
     def derivative(self, z: Array, values: Array) -> Array:
         """dθ/dz."""
+
+    def log_density(self, values: Array) -> Array:
+        """NaN or −inf outside the support."""
+        z = self.from_user(values)
+        return -z * z / 2 - LOG_ROOT_TAU - np.log(self.derivative(z, values))
 
     def lowest(self) -> Array:
         """The lower end of the support."""
@@ -118,9 +125,84 @@ class _Uniform(_ClosedForm):
     def to_user(self, z: Array) -> Array:
         return np.clip(super().to_user(z), *self._bounds)
 
+    def log_density(self, values: Array) -> Array:
+        inside = (values >= self._bounds[0]) & (values <= self._bounds[1])
+        return np.where(inside, -np.log(self._scale * (values if self._exponentiate else 1)), -np.inf)
+
 
 class Circular(_Uniform):
     """Uniform on a circle, on which the two bounds are the same point."""
+
+
+class Truncated(Distribution):
+    """θ, or log θ, is shift + scale · t, where t is one of `QUANTILES`. It is cut to `bounds`, which are those of θ.
+
+    `mass` is the share of the whole distribution that lies between them.
+    """
+
+    shape = ()
+
+    def __init__(
+        self,
+        family: str,
+        *shapes: float,
+        shift: float = 0,
+        scale: float = 1,
+        bounds: tuple[float, float] = (-np.inf, np.inf),
+        in_logs: bool = False,
+    ) -> None:
+        self._name, self._shapes, self._shift, self._scale, self._in_logs = family, shapes, shift, scale, in_logs
+        support = self._from_standard(np.array(QUANTILES[family].support))
+        self._bounds = np.clip(bounds, *support)
+        with np.errstate(all="ignore"):
+            ends = self._standard(self._bounds)
+        self._below, self._above = self._of("cdf", ends), self._of("sf", ends)
+        self.mass = float(self._shares(ends[1])[0])
+
+    def _of(self, function: str, at: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return getattr(QUANTILES[self._name], function)(*self._shapes, at)
+
+    def _standard(self, values: Array) -> Array:
+        return ((np.log(values) if self._in_logs else values) - self._shift) / self._scale
+
+    def _from_standard(self, t: Array) -> Array:
+        inner = self._shift + self._scale * t
+        return np.exp(inner) if self._in_logs else inner
+
+    def _shares(self, t: Array) -> tuple[Array, Array]:
+        """The mass from the lower bound to t, and from t to the upper. Each is a difference of the smaller tails."""
+        below, above = self._of("cdf", t), self._of("sf", t)
+        return (
+            below - self._below[0] if self._below[0] < 0.5 else self._above[0] - above,
+            above - self._above[1] if self._above[1] < 0.5 else self._below[1] - below,
+        )
+
+    def to_user(self, z: Array) -> Array:
+        below, above = self._below[0] + self.mass * ndtr(z), self._above[1] + self.mass * ndtr(-z)
+        t, low = np.empty(z.shape), below < above
+        t[low], t[~low] = self._of("ppf", below[low]), self._of("isf", above[~low])
+        inside = np.clip(self._from_standard(t), *self._bounds)
+        return np.where(abs(z) > _LAST_Z, np.where(z < 0, *self._bounds), inside)
+
+    def from_user(self, values: Array) -> Array:
+        below, above = self._shares(self._standard(values))
+        z = np.where(below < above, ndtri(below / self.mass), -ndtri(above / self.mass))
+        return np.where(self._holds(values), z, np.nan)
+
+    def _holds(self, values: Array) -> Array:
+        return (values >= self._bounds[0]) & (values <= self._bounds[1])
+
+    def log_density(self, values: Array) -> Array:
+        stretch = self._scale * self.mass * (values if self._in_logs else 1)
+        return np.where(self._holds(values), self._of("logpdf", self._standard(values)) - np.log(stretch), -np.inf)
+
+    def derivative(self, z: Array, values: Array) -> Array:
+        return np.exp(-z * z / 2 - LOG_ROOT_TAU - self.log_density(values))
+
+
+def _truncated_normal(mean: float, sd: float, low: float, high: float) -> Truncated:
+    return Truncated("normal", shift=mean, scale=sd, bounds=(low, high))
 
 
 # name: its arguments, the condition on them in words and as a test, and the distribution
@@ -137,6 +219,26 @@ _WRITTEN: dict[str, tuple[str, str, Callable[..., bool], Callable[..., Distribut
     "circular": ("low, high", "low < high", lambda a, b: 0 < b - a < math.inf, Circular),
     "loguniform": ("low, high", "0 < low < high", lambda a, b: 0 < a < b, lambda a, b: _Uniform(a, b, in_logs=True)),
     "exponential": ("mean", "mean > 0", lambda m: m > 0, lambda m: _ClosedForm("expon", 0, m)),
+    "gamma": (
+        "shape, rate",
+        "shape > 0 and rate > 0",
+        lambda a, r: a > 0 and r > 0,
+        lambda a, r: Truncated("gamma", a, scale=1 / r),
+    ),
+    "beta": ("a, b", "a > 0 and b > 0", lambda a, b: a > 0 and b > 0, lambda a, b: Truncated("beta", a, b)),
+    "halfcauchy": ("scale", "scale > 0", lambda s: s > 0, lambda s: Truncated("halfcauchy", scale=s)),
+    "student_t": (
+        "df, mean, scale",
+        "df > 0 and scale > 0",
+        lambda df, m, s: df > 0 and s > 0,
+        lambda df, m, s: Truncated("student_t", df, shift=m, scale=s),
+    ),
+    "truncnormal": (
+        "mean, sd, low, high",
+        "sd > 0, and low < high with some of the normal's mass between them",
+        lambda m, s, low, high: s > 0 and low < high and _truncated_normal(m, s, low, high).mass > 0,
+        _truncated_normal,
+    ),
 }
 
 
@@ -153,7 +255,8 @@ def from_text(field: str, text: str) -> Distribution:
         arguments = [float(argument) for argument in match[2].split(",")]
     except ValueError:
         arguments = []
-    if len(arguments) != signature.count(",") + 1 or not np.isfinite(arguments).all():
+    finite = arguments[:2] if name == "truncnormal" else arguments  # either of its bounds may be inf
+    if len(arguments) != signature.count(",") + 1 or not np.isfinite(finite).all():
         raise InputError(f"{field}: {text!r} should be {name}({signature}), with plain finite numbers.")
     if not holds(*arguments):
         raise InputError(f"{field}: {name}({signature}) needs {condition}, but it is {text!r}.")

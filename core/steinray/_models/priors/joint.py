@@ -173,6 +173,10 @@ class NamedPrior(Prior):
         with np.errstate(all="ignore"):
             return self._each("from_user", values)
 
+    def log_density(self, point: Array) -> float:
+        found = self._each("log_density", self.circles().back(point[None])).sum()
+        return -np.inf if np.isnan(found) else float(found)
+
     def pull_back(self, jacobian: Array, z: Array, values: Array) -> Array:
         return jacobian * self._each("derivative", z, values)[:, None, :]
 
