@@ -27,8 +27,9 @@ _PRIOR_HELP = (
     "student_t(df, mean, scale), truncnormal(mean, sd, low, high), or a number, which fixes the parameter"
 )
 _NOISE_HELP = (
-    "a sd, as a number, a column or a parameter; or normal(sd, proportional), lognormal(sd), student_t(sd, df), "
-    "poisson() or negative_binomial(dispersion) (default: an unknown sd called sigma)"
+    "a sd, as a number, a column, a parameter, or a formula of them and of the prediction F, such as 'a + b*F'; or "
+    "normal(sd, proportional), lognormal(sd), student_t(sd, df), laplace(scale), poisson() or "
+    "negative_binomial(dispersion) (default: an unknown sd called sigma)"
 )
 
 

@@ -1,8 +1,9 @@
 """Noise models, for the `noise` of an `InverseProblem`.
 
-Each argument is a number, an array with an entry for each observation, or the name of a parameter in `prior`.
+Each argument is a number, an array with an entry for each observation, the name of a parameter in `prior`, or a
+formula of such parameters and of the prediction F, such as "a + b*F".
 """
 
-from steinray._models.likelihood.noise import LogNormal, NegativeBinomial, Normal, Poisson, StudentT
+from steinray._models.likelihood.noise import Laplace, LogNormal, NegativeBinomial, Normal, Poisson, StudentT
 
-__all__ = ["LogNormal", "NegativeBinomial", "Normal", "Poisson", "StudentT"]
+__all__ = ["Laplace", "LogNormal", "NegativeBinomial", "Normal", "Poisson", "StudentT"]

@@ -9,8 +9,8 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from steinray import InputError
-from steinray._formula.operations import FUNCTIONS
-from steinray._formula.parser import parse
+from steinray._expressions.operations import FUNCTIONS
+from steinray._expressions.parser import parse
 
 REFERENCE = {name: getattr(math, name) for name in FUNCTIONS if hasattr(math, name)} | {
     **{"abs": abs, "min": min, "max": max, "ln": math.log},

@@ -30,6 +30,19 @@ def numerical_gradient(target, x):
     return central(lambda at: evaluate(target, at).points.energy, x)
 
 
+def assert_is_quadrature(drawn, log_density, points):
+    """The draws (n, d) have the means, sds and correlations of `log_density`, on a grid of so many `points` a side."""
+    d = drawn.shape[1]
+    grid = np.stack(np.meshgrid(*[np.linspace(-8, 8, points)] * d), -1).reshape(-1, d) * drawn.std(0) + drawn.mean(0)
+    log_weights = log_density(grid)
+    weights = np.exp(log_weights - log_weights.max())
+    mean, covariance = np.average(grid, 0, weights), np.cov(grid.T, aweights=weights, ddof=0)
+    sd = np.sqrt(np.diag(covariance))
+    assert (abs(drawn.mean(0) - mean) < 0.1 * sd).all()
+    np.testing.assert_allclose(drawn.std(0), sd, rtol=0.1)
+    np.testing.assert_allclose(np.corrcoef(drawn.T), covariance / np.outer(sd, sd), atol=0.1)
+
+
 def lingering(report, then="echo stuck >&2; wait"):
     """A program whose children hide in three ways. It writes its folder, and every process id, to `report`."""
     script = f"""

@@ -13,7 +13,7 @@ OTHERS = "sample predict load Result Prediction noise examples SteinrayError Inp
 def test_the_exported_names():
     assert sorted(sr.__all__) == sorted(f"{MODELS} {ADAPTERS} {OTHERS}".split())
     assert sorted(name for name in vars(sr) if not name.startswith("_")) == sorted(sr.__all__)
-    assert sr.noise.__all__ == ["LogNormal", "NegativeBinomial", "Normal", "Poisson", "StudentT"]
+    assert sr.noise.__all__ == ["Laplace", "LogNormal", "NegativeBinomial", "Normal", "Poisson", "StudentT"]
     for module in (sr, sr.noise):
         assert all(getattr(module, name).__doc__ for name in module.__all__)
 

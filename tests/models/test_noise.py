@@ -1,5 +1,7 @@
 """Each noise model against scipy.stats, and its derivatives against finite differences."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,7 @@ import steinray as sr
 from models.probing import evaluate, numerical_gradient
 from steinray._models.base import Order
 from steinray._models.likelihood.noise_spec import NoiseSpec, noise_names, noise_of
+from steinray._store.identity import identity_of
 
 T = np.linspace(0.2, 3, 7)
 Y = np.array([9.0, 12, 4, np.nan, 3, 1, 2])
@@ -19,6 +22,7 @@ SDS = np.array([1, 2, 0.5, np.nan, 1, 3, 2])
 COVARIANCE = np.exp(-abs(T[:, None] - T)) + np.eye(7)
 CURVE = {"a": stats.lognorm(0.5, scale=10), "k": stats.gamma(4, scale=0.2)}
 S, U, EACH = stats.halfnorm(scale=2), stats.lognorm(0.7, scale=0.3), stats.lognorm(0.5, scale=np.arange(1, 8))
+DF = stats.gamma(2, 0, 5)
 N = sr.noise
 
 # name: the noise, the priors that it adds, and the law of y
@@ -34,6 +38,14 @@ CASES = {
     "lognormal": (N.LogNormal("u"), {"u": U}, lambda f, p: stats.lognorm(p["u"], scale=f)),
     "student": (N.StudentT(SDS, 4), {}, lambda f, p: stats.t(4, f, SDS)),
     "student df": (N.StudentT("s", "v"), {"s": S, "v": stats.gamma(2, 0, 5)}, lambda f, p: stats.t(p["v"], f, p["s"])),
+    "laplace": (N.Laplace("s"), {"s": S}, lambda f, p: stats.laplace(f, p["s"])),
+    "formula": ("s + u*F", {"s": S, "u": U}, lambda f, p: stats.norm(f, p["s"] + p["u"] * f)),
+    "product": ("s * u", {"s": S, "u": U}, lambda f, p: stats.norm(f, p["s"] * p["u"])),
+    "formula of any sign": ("exp(v) * F^0.5", {"v": stats.norm()}, lambda f, p: stats.norm(f, np.exp(p["v"]) * f**0.5)),
+    "known formula": ("2 * s", {"s": 0.7}, lambda f, p: stats.norm(f, 1.4)),
+    "formula of vectors": ("s * w", {"s": EACH, "w": T}, lambda f, p: stats.norm(f, p["s"] * T)),
+    "laplace formula": (N.Laplace("s + u*F"), {"s": S, "u": U}, lambda f, p: stats.laplace(f, p["s"] + p["u"] * f)),
+    "name and formula": (N.StudentT("F/v", "v"), {"v": DF}, lambda f, p: stats.t(p["v"], f, f / p["v"])),
     "poisson": (N.Poisson(), {}, lambda f, p: stats.poisson(f)),
     "negative binomial": (
         N.NegativeBinomial("u"),
@@ -111,7 +123,10 @@ def test_a_point_gives_the_same_bits_in_any_batch(case):
         assert np.array_equal(part.curvature, whole.curvature[rows])
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if case not in ("sds", "student", "a sd for each")])
+OF_SEVEN = ("sds", "student", "a sd for each", "formula of vectors")
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if case not in OF_SEVEN])
 def test_at_the_truth_the_curvature_is_near_the_fisher_information(case):
     noise, prior, law = CASES[case]
     truth = {name: np.array([entry.median()]) for name, entry in prior.items() if hasattr(entry, "median")}
@@ -164,6 +179,43 @@ def test_a_prediction_that_the_noise_rules_out_is_named(noise, value):
         sr.sample(model, seed=0, progress=False)
 
 
+def test_a_formula_that_is_not_positive_is_named():
+    model = sr.InverseProblem(lambda p: [p["a"], -3], [1, 2], {"a": "lognormal(0, 1)"}, "1 + F")
+    assert model.evaluate({"a": 1}).log_likelihood == -np.inf
+    with pytest.raises(sr.ModelError, match=r"sd, 1 \+ F, is -2 for data\[1\], where forward returned -3"):
+        sr.sample(model, seed=0, progress=False)
+
+
+def test_a_name_in_the_prior_is_never_a_formula_and_f_is_never_both():
+    for name in ("s-1", "F"):
+        model = sr.InverseProblem(decay, Y, CURVE | {name: S}, name)
+        point = {"a": 9, "k": 1}
+        assert model.evaluate(point | {name: 2}).log_density == problem("name").evaluate(point | {"s": 2}).log_density
+    with pytest.raises(sr.InputError, match=r"F is the prediction\. Give the parameter F another name"):
+        sr.InverseProblem(decay, Y, CURVE | {"F": S}, "2 * F")
+
+
+@pytest.mark.parametrize("case", ["laplace", "formula", "laplace formula"])
+def test_draws_and_scores_follow_the_law(case):
+    noise, prior, law = CASES[case]
+    mean, p = np.linspace(1, 30, 4000), {"f": 0, "s": 1.5, "u": 0.2}
+    data = law(mean, p).rvs(random_state=np.random.default_rng(0))
+    model = pickle.loads(pickle.dumps(sr.InverseProblem(np.exp, data, {"f": "normal(0, 1)"} | prior, noise)))
+    block, values = model._likelihood.blocks[None], np.array([p[name] for name in ["f", *prior]])
+    np.testing.assert_allclose(block.scores(mean, values), stats.norm.ppf(law(mean, p).cdf(data)), atol=1e-9)
+    drawn = block.draw(mean, values, np.random.default_rng(1))
+    assert stats.kstest(law(mean, p).cdf(drawn), "uniform").pvalue > 0.01
+
+
+def test_a_store_tells_apart_formulas_that_hold_only_near_the_data():
+    first, spaced, second = (
+        identity_of(sr.InverseProblem(decay, Y + 100, CURVE | {"u": U}, noise)._target())
+        for noise in ("u*(F-50)", "u * (F - 50)", "u*(F-60)")
+    )
+    assert first.difference(spaced) is None
+    assert first.difference(second) == "prior, bounds, data or noise"
+
+
 def test_a_covariance_drops_the_rows_and_columns_of_missing_values():
     target = sr.InverseProblem(decay, Y, CURVE, COVARIANCE, jacobian=decay_jacobian)._target()
     z, seen = points(target), ~np.isnan(Y)
@@ -186,6 +238,11 @@ def test_a_covariance_drops_the_rows_and_columns_of_missing_values():
         ("sigm", [1, 2], "Did you mean 'sigma'"),
         ("a", [1, 2], "allows a negative noise sd"),
         ("three", [1, 2], r"prior\['three'\] is the noise's sd"),
+        ("sigma + b*F", [1, 2], "prior has no 'b'"),
+        ("sigma * (F", [1, 2], r"neither a name in prior nor a formula. At its end: expected an operator or '\)'"),
+        ("three * F", [1, 2], r"prior\['three'\] is in the noise's formula, so it must hold one number or 2"),
+        ("1 - 2", [1, 2], "sd must be positive and finite, not -1"),
+        (N.Laplace(0), [1, 2], "scale must be positive"),
         (None, [1, 2], "For an unknown sd"),
         (stats.halfnorm(), [1, 2], "For an unknown sd"),
         (N.Poisson, [1, 2], "give Poisson its arguments"),
@@ -225,6 +282,7 @@ WIRE = TypeAdapter(NoiseSpec)
         ({"kind": "normal", "sd": "s", "proportional": "u"}, "combined", ["s", "u"]),
         ({"kind": "lognormal", "sd": "u"}, "lognormal", ["u"]),
         ({"kind": "student_t", "sd": [1, 2, 0.5, None, 1, 3, 2], "df": 4}, "student", []),
+        ({"kind": "laplace", "scale": "s + u*F"}, "laplace formula", ["s + u*F"]),
         ({"kind": "poisson"}, "poisson", []),
         ({"kind": "negative_binomial", "dispersion": "u"}, "negative binomial", ["u"]),
     ],

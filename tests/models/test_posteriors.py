@@ -7,6 +7,7 @@ from scipy import stats
 import steinray as sr
 from benchmarks import cases
 from harness import needs_cases
+from models.probing import assert_is_quadrature
 
 T, N = np.linspace(0, 4, 15), sr.noise
 
@@ -16,6 +17,8 @@ LAWS = {
     "combined": (20, N.Normal(0.5, "s"), lambda f, s: stats.norm(f, np.hypot(0.5, s * f))),
     "lognormal": (1e-6, N.LogNormal("s"), lambda f, s: stats.lognorm(s, scale=f)),
     "student": (20, N.StudentT("s", 3), lambda f, s: stats.t(3, f, s)),
+    "laplace": (20, N.Laplace("s"), lambda f, s: stats.laplace(f, s)),
+    "formula": (20, "0.1 + s*F", lambda f, s: stats.norm(f, 0.1 + s * f)),
     "few counts": (4, N.Poisson(), lambda f, s: stats.poisson(f)),
     "many counts": (1e6, N.Poisson(), lambda f, s: stats.poisson(f)),
     "negative binomial": (1e5, N.NegativeBinomial("s"), lambda f, s: stats.nbinom(1 / s, 1 / (1 + s * f))),
@@ -40,6 +43,36 @@ def test_under_a_wide_prior_the_posterior_is_that_of_quadrature(case):
     sd = np.sqrt(np.average((grid - mean) ** 2, 0, weights))
     assert (abs(drawn.mean(0) - mean) < 0.1 * sd).all()
     assert drawn.std(0) == pytest.approx(sd, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("noise", "law"),
+    [
+        ("a + b*F", lambda f, a, b: stats.norm(f, a + b * f)),
+        pytest.param("a * b", lambda f, a, b: stats.norm(f, a * b), marks=pytest.mark.slow),
+        pytest.param(N.Laplace("a + b*F"), lambda f, a, b: stats.laplace(f, a + b * f), marks=pytest.mark.slow),
+    ],
+    ids=["a + b*F", "a * b", "laplace"],
+)
+def test_a_black_box_with_a_noise_formula_is_emulated_in_few_calls(noise, law):
+    y = law(20 * np.exp(-T), 0.3, 0.2).rvs(random_state=np.random.default_rng(0))
+    prior = {"log_height": "normal(0, 10)", "a": "lognormal(-1, 0.7)", "b": "lognormal(-1, 0.7)"}
+
+    def forward(p):
+        assert list(p) == ["log_height"]
+        return np.exp(p["log_height"] - T)
+
+    result = sr.sample(sr.InverseProblem(forward, y, prior, noise), seed=0, min_ess=2000, progress=False)
+    assert result.verdict.status == "verified"
+    assert result.emulation is not None
+    assert result.stats.model_calls < 300
+
+    def log_density(grid):
+        misfit = law(np.exp(grid[:, :1] - T), np.exp(grid[:, 1:2]), np.exp(grid[:, 2:])).logpdf(y).sum(1)
+        return misfit + stats.norm([0, -1, -1], [10, 0.7, 0.7]).logpdf(grid).sum(1)
+
+    drawn = np.c_[result.draws["log_height"], np.log(result.draws["a"]), np.log(result.draws["b"])]
+    assert_is_quadrature(drawn, log_density, 50)
 
 
 @needs_cases

@@ -1,22 +1,23 @@
 """A formula, a table and priors, put together as an inverse problem."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from steinray._errors import InputError, field_error
-from steinray._formula.expression import Expression
+from steinray._expressions.expression import Expression
+from steinray._expressions.parser import Formula
 from steinray._formula.naming import PI, columns_of, refuse_lookalikes
 from steinray._formula.numerals import Mark
-from steinray._formula.parser import Formula
 from steinray._formula.table import Columns, Table, key
 from steinray._formula.written_noise import number_or_text
 from steinray._models.base import Model, Target
 from steinray._models.inverse import InverseProblem
 from steinray._models.likelihood.noise import Noise
+from steinray._models.likelihood.noise_formula import is_formula, parameters_in
 from steinray._models.likelihood.noise_spec import KINDS, NoiseModelSpec, NoiseSpec, noise_names
 from steinray._models.priors.joint import NamedPrior
 from steinray._types import Array
@@ -79,6 +80,14 @@ def _require(good: Array, read: Columns, complaint: str, shown: Array) -> None:
         raise InputError(f"Row {read.rows[good.argmin()]}: {complaint.replace('{}', f'{shown[good.argmin()]:g}')}")
 
 
+def _noise_formulas(spec: NoiseSpec | None, table: Table, priors: Collection[str]) -> dict[str, list[str]]:
+    """The noise's formulas, each with the names in it. A column's own name, such as `err (abs)`, is no formula."""
+    texts = [] if spec is None else noise_names(spec)
+    formulas = [text for text in texts if is_formula(text) and text not in priors and not table.find(text)]
+    with blaming("model.noise"):
+        return {text: parameters_in(text) for text in formulas}
+
+
 def _noise(spec: NoiseSpec, data: Array, known: Mapping[str, Array], read: Columns) -> Any:
     """The `noise` of an InverseProblem, with the columns that it names filled in."""
     for name in filter(known.__contains__, noise_names(spec)):
@@ -116,12 +125,13 @@ def _require_defined(curve: _Curve, prior: NamedPrior, read: Columns) -> None:
 def build(
     formula: Formula, table: Table, given: Mapping[str, float | str], noise: NoiseSpec | None, decimal: Mark | None
 ) -> FormulaModel:
-    priors = {name: number_or_text(law) if isinstance(law, str) else law for name, law in given.items()}
+    priors: dict[str, Any] = {name: number_or_text(law) if isinstance(law, str) else law for name, law in given.items()}
     if noise is None and "sigma" in formula.prediction.names and ("sigma" in priors or not table.find("sigma")):
         raise field_error(
             "model.noise", "sigma is in the formula, so give the noise's sd another name, and a prior under that name."
         )
-    in_noise = [] if noise is None else noise_names(noise)
+    formulas = _noise_formulas(noise, table, priors)
+    in_noise = [name for text in ([] if noise is None else noise_names(noise)) for name in formulas.get(text, [text])]
     named = [name for name in priors if noise is not None or name != "sigma"]
     columns = columns_of(formula, in_noise, table, named)
     read = table.columns(list(dict.fromkeys(columns.values())), decimal)
@@ -151,6 +161,7 @@ def build(
     curve = _Curve(formula.prediction, fixed, free, len(data))
     _require_defined(curve, prior, read)
     model = "sigma" if noise is None else _noise(noise, data, {name: known[name] for name in columns}, read)
+    priors |= {name: known[name] for names in formulas.values() for name in names if name in columns}
     with blaming("model.noise"):
         return FormulaModel(
             InverseProblem(curve.values, data, priors, model, jacobian=curve.jacobian, vectorized=True), notes

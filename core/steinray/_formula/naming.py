@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Collection, Mapping, Sequence
 
 from steinray._errors import InputError, field_error, listing
-from steinray._formula.parser import Formula, written
+from steinray._expressions.parser import Formula, written
 from steinray._formula.table import Columns, Table
 
 PI = ("pi", "π")

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, ValidationError, WrapValidator
 
 from steinray._errors import field_error
+from steinray._expressions.parser import parse
 from steinray._formula.fitting import FormulaModel, blaming, build
 from steinray._formula.numerals import Mark
-from steinray._formula.parser import parse
 from steinray._formula.table import read_table
 from steinray._formula.written_noise import noise_from
 from steinray._jobs.specs import Spec

@@ -8,6 +8,8 @@ EARLIER_RELEASES = ("0.1.0",)
 
 # Both tables lead straight to today's place.
 _MODULES = {
+    "steinray._formula.expression": "steinray._expressions.expression",
+    "steinray._formula.operations": "steinray._expressions.operations",
     "steinray._method.evidence": "steinray._diagnostics.evidence",
     "steinray._method.verdict": "steinray._diagnostics.verdict",
     "steinray._models.autodiff": "steinray._models.adapters.jax_density",

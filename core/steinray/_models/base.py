@@ -192,7 +192,7 @@ class Target(ABC):
     def user_log_density(self, x: Array, energy: Array) -> Array:
         """The log density on the user's scale, at points whose U is known."""
 
-    # The next five call no model. All but the first are for a simulator, had it given `predicted` at x.
+    # The next six call no model. All but the first are for a simulator, had it given any `predicted` at x.
 
     def known_energy(self, x: Array) -> tuple[Array, Array]:
         """The part of U that needs no call, such as the prior's, and its gradient."""
@@ -207,6 +207,10 @@ class Target(ABC):
     def misfit(self, x: Array, predicted: Array) -> tuple[Array, Array, Array]:
         """U, and its partial gradients in `predicted` and in x."""
         raise NotImplementedError
+
+    def landmarks(self, x: Array) -> list[Array]:
+        """Numbers that tell this likelihood from another, where its values at arbitrary predictions may not."""
+        return []
 
     def fit_warnings(self, x: Array, predicted: Array) -> list[str]:
         """For one point, which is among the best."""

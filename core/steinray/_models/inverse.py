@@ -25,8 +25,9 @@ class InverseProblem(Model):
 
     `prior` is a dict, and then so is `p`: each entry is a frozen scipy.stats law, a string such as
     "lognormal(0, 1)", or a number, which fixes the parameter. Or it is a `Gaussian`, and `p` is a vector.
-    `noise` is a sd, (m,) sds, an (m, m) covariance, the name of a sd in `prior`, or a model from `steinray.noise`.
-    `forward` is not given the parameters that the noise names. NaN in `data` marks a missing value.
+    `noise` is a sd, (m,) sds, an (m, m) covariance, the name of a sd in `prior`, a formula for the sd such as
+    "a + b*F", where F is the prediction, or a model from `steinray.noise`. `forward` is not given the parameters that
+    the noise names. NaN in `data` marks a missing value.
     For several outputs, `forward` returns a dict, and `data` (or a DataFrame) and `noise` are dicts with its keys.
 
     `jacobian(p)` is (m, d), with a column for each free parameter in the order of declaration; the noise's
@@ -189,6 +190,9 @@ class InverseTarget(Target):
         values = self.to_user(x)
         local = self._linearised(x, values, predicted)
         return self._energy(x, values, predicted), local.by_prediction, x + local.by_noise
+
+    def landmarks(self, x: Array) -> list[Array]:
+        return self._likelihood.landmarks(self.to_user(x))
 
     def fit_warnings(self, x: Array, predicted: Array) -> list[str]:
         return residual_warnings(self._likelihood.scores(predicted[0], self.to_user(x)[0]))

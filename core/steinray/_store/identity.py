@@ -40,7 +40,7 @@ def _numbers(target: Target) -> list[float]:
     parts = [target.to_user(x).ravel(), *target.fixed.values()]
     if description.observations:
         predicted = 2 + np.cos(np.arange(_PROBES * description.observations)).reshape(_PROBES, -1)
-        parts += target.misfit(x, predicted)[:2]
+        parts += [*target.misfit(x, predicted)[:2], *target.landmarks(x)]
     return np.concatenate([np.ravel(part) for part in parts]).tolist()
 
 

@@ -68,8 +68,10 @@ function build() {
       "student_t(df, mean, scale), truncnormal(mean, sd, low, high), or a number to fix it.",
     ]),
     field("Noise (optional)", noise, [
-      "A sd, as a number, a column or a parameter. Or lognormal(sd), student_t(sd, df), poisson(), ",
-      "negative_binomial(dispersion), or normal(sd, proportional).",
+      "A sd, as a number, a column, a parameter, or a formula of them and of the prediction F, such as ",
+      code("a + b*F"),
+      ". Or lognormal(sd), student_t(sd, df), laplace(scale), poisson(), negative_binomial(dispersion), ",
+      "or normal(sd, proportional).",
     ]),
     h("details", {}, h("summary", {}, "Reading the table"), reading),
   );

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from scipy.linalg import solve_triangular
 from steinray._errors import InputError, suggestion
 from steinray._models.calls import numbers
 from steinray._models.labels import Labels
-from steinray._models.likelihood.noise import Noise, Normal
+from steinray._models.likelihood.noise import ArgumentTerms, Noise, Normal
+from steinray._models.likelihood.noise_formula import PREDICTION, NoiseFormula, is_formula, parameters_in, parsed
 from steinray._models.outputs import Outputs, data_field
 from steinray._models.priors.distributions import LOG_ROOT_TAU
 from steinray._models.priors.joint import NamedPrior, Prior, covariance_factor
@@ -40,7 +42,10 @@ class _Block(ABC):
 
     @abstractmethod
     def derivatives(self, predicted: Array, values: Array, by_argument: Array) -> tuple[Array, _Weigh]:
-        """Adds to `by_argument` (3, n, d), for each log θ: gradient, information, and gradient times power."""
+        """Adds to `by_argument` (2, 3, n, d): the gradient, the information, and the gradient times its power.
+
+        The first three are on log θ, for a θ that is an argument. The others are on θ, for one that is in a formula.
+        """
 
     @abstractmethod
     def draw(self, predicted: Array, values: Array, generator: np.random.Generator) -> Array:
@@ -54,6 +59,10 @@ class _Block(ABC):
         """Why one finite prediction has density zero, if the noise rules it out."""
         return None
 
+    def landmarks(self, values: Array) -> list[Array]:
+        """See `Target.landmarks`. A block that a released store may describe has none."""
+        return []
+
 
 def _other_size(field: str, size: int, wanted: int) -> InputError:
     return InputError(
@@ -62,7 +71,43 @@ def _other_size(field: str, size: int, wanted: int) -> InputError:
     )
 
 
+def _place(field: str, name: str, prior: Prior) -> Array | None:
+    """The columns of θ that hold a parameter, in its shape. None if it is fixed."""
+    if not isinstance(prior, NamedPrior):
+        raise InputError(f"{field} names the parameter {name!r}, so prior must be a dict that holds it.")
+    if name in prior.fixed:
+        return None
+    if name not in prior.distributions:
+        raise InputError(f"{field}: prior has no {name!r}. {suggestion(name, [*prior.distributions, *prior.fixed])}")
+    part = prior.layout.slices[name]
+    return np.arange(part.start, part.stop).reshape(prior.distributions[name].shape or 1)
+
+
+def _formula(field: str, text: str, key: Any, outputs: Outputs, prior: Prior, declared: Any) -> NoiseFormula:
+    try:
+        names = parameters_in(text)
+    except InputError as error:
+        raise InputError(f"{field}: {text!r:.80} is neither a name in prior nor a formula. {error}") from None
+    if PREDICTION in parsed(text).names and PREDICTION in (prior.declared or ()):
+        raise InputError(f"{field}: in {text!r:.80}, F is the prediction. Give the parameter F another name.")
+    known, columns, m = dict[str, Array](), dict[str, Array](), len(outputs.data[key])
+    for name in names:
+        if (place := _place(field, name, prior)) is None:
+            fixed = np.atleast_1d(prior.fixed[name])
+            known[name] = outputs.in_order(key, f"{field}: {name}", fixed, Labels.of(declared[name]))
+        else:
+            columns[name] = place
+        if (shape := (known | columns)[name].shape) not in ((1,), (m,)):
+            raise InputError(
+                f"{field}: prior[{name!r}] is in the noise's formula, so it must hold one number or {m}, to match "
+                f"{data_field(key)}. Its shape is {shape}."
+            )
+    return NoiseFormula(text, known, columns)
+
+
 class _Independent(_Block):
+    _formulas: Mapping[str, NoiseFormula] = MappingProxyType({})  # by argument. An earlier release pickled none
+
     def __init__(self, field: str, noise: Noise, key: Any, outputs: Outputs, prior: Prior, declared: Any) -> None:
         data = outputs.data[key]
         self._field, self._noise, self._key, m = field, noise, key, len(data)
@@ -76,6 +121,9 @@ class _Independent(_Block):
         self._known: dict[str, Array] = {}  # (1,) or (m,)
         self._columns: dict[str, Array] = {}  # of θ: (1,) or (m,)
         for argument, given in noise._arguments.items():
+            if isinstance(given, str) and given not in (prior.declared or ()) and is_formula(given):
+                self._add_formula(argument, _formula(field, given, key, outputs, prior, declared))
+                continue
             if isinstance(given, str):
                 self.names |= {given}
                 self._look_up(argument, given, prior)
@@ -95,57 +143,92 @@ class _Independent(_Block):
         noise._check_known({name: np.broadcast_to(array, m)[self._seen] for name, array in self._known.items()})
 
     def _look_up(self, argument: str, name: str, prior: Prior) -> None:
-        if not isinstance(prior, NamedPrior):
-            raise InputError(f"{self._field} names the parameter {name!r}, so prior must be a dict that holds it.")
-        if name in prior.fixed:
+        if (columns := _place(self._field, name, prior)) is None:
             self._known[argument] = np.atleast_1d(prior.fixed[name])
             return
-        if name not in prior.distributions:
-            raise InputError(
-                f"{self._field}: prior has no {name!r}. {suggestion(name, [*prior.distributions, *prior.fixed])}"
-            )
-        distribution, part = prior.distributions[name], prior.layout.slices[name]
-        if (distribution.lowest() < 0).any():
+        assert isinstance(prior, NamedPrior)
+        if (prior.distributions[name].lowest() < 0).any():
             raise InputError(
                 f"prior[{name!r}] allows a negative noise {argument}. Use a positive law, such as 'halfnormal(1)'."
             )
-        self._columns[argument] = np.arange(part.start, part.stop).reshape(distribution.shape or 1)
+        self._columns[argument] = columns
 
-    def _given(self, values: Array, at: Array) -> dict[str, Array]:
+    def _add_formula(self, argument: str, formula: NoiseFormula) -> None:
+        self.names |= {*formula.known, *formula.columns}
+        if formula.columns or PREDICTION in parsed(formula.text).names:
+            self._formulas = {**self._formulas, argument: formula}
+        else:
+            size = max(map(len, formula.known.values()), default=1)
+            self._known[argument] = formula.value(np.zeros((1, size)), np.zeros((1, 0)), np.arange(size))[0].copy()
+
+    def _given(self, predicted: Array, values: Array, at: Array) -> dict[str, Array]:
         """Each argument, for the observations `at`. Contiguous, since NumPy may round a strided array differently."""
         given = {name: array[at] if len(array) > 1 else array for name, array in self._known.items()}
         given |= {name: values.take(c[at] if len(c) > 1 else c, 1) for name, c in self._columns.items()}
+        for name, formula in self._formulas.items():
+            value = formula.value(predicted, values, at)
+            given[name] = np.where(value >= 0, value, np.nan)
         return {name: np.broadcast_to(array, (len(values), len(at))).copy() for name, array in given.items()}
 
     def energy(self, predicted: Array, values: Array) -> Array:
-        return self._noise._energy(self._data, predicted, self._given(values, self._seen)).sum(1)
+        return self._noise._energy(self._data, predicted, self._given(predicted, values, self._seen)).sum(1)
 
     def derivatives(self, predicted: Array, values: Array, by_argument: Array) -> tuple[Array, _Weigh]:
-        terms = self._noise._terms(self._data, predicted, self._given(values, self._seen))
+        terms = self._noise._terms(self._data, predicted, self._given(predicted, values, self._seen))
+        gradient, root = terms.gradient, terms.root
         for argument, columns in self._columns.items():
+            self._add(by_argument[0], columns, terms.by_argument[argument], 1)
+        for argument, formula in self._formulas.items():
             own = terms.by_argument[argument]
-            each = np.stack([own.gradient, own.information, own.gradient * own.power])
-            if len(columns) == 1:
-                by_argument[:, :, columns[0]] += each.sum(2)
-            else:
-                by_argument[:, :, columns[self._seen]] += each
-        return terms.gradient, lambda jacobian: jacobian * terms.root[:, :, None]
+            for name, derivative in formula.log_derivatives(predicted, values, self._seen).items():
+                if name == PREDICTION:
+                    gradient = gradient + own.gradient * derivative
+                    root = np.hypot(root, np.sqrt(own.curvature) * derivative)
+                else:
+                    self._add(by_argument[1], formula.columns[name], own, derivative)
+        return gradient, lambda jacobian: jacobian * root[:, :, None]
+
+    def _add(self, sums: Array, columns: Array, own: ArgumentTerms, derivative: Array | float) -> None:
+        """`derivative` is that of the argument's logarithm, by the coordinate that `sums` are on."""
+        each = np.stack(
+            [own.gradient * derivative, own.information * derivative**2, own.gradient * own.power * derivative**2]
+        )
+        if len(columns) == 1:
+            sums[:, :, columns[0]] += each.sum(2)
+        else:
+            sums[:, :, columns[self._seen]] += each
 
     def draw(self, predicted: Array, values: Array, generator: np.random.Generator) -> Array:
-        for array in (self._known | self._columns).values():
+        in_formulas = (array for each in self._formulas.values() for array in {**each.known, **each.columns}.values())
+        for array in (*(self._known | self._columns).values(), *in_formulas):
             if len(array) not in (1, len(predicted)):
                 raise _other_size(self._field, len(array), len(predicted))
-        given = self._given(values[None], np.arange(len(predicted)))
+        given = self._given(predicted[None], values[None], np.arange(len(predicted)))
         # Where an observation is missing, its arguments have not been checked, and may be missing too.
         usable = np.all([np.isfinite(array[0]) & (array[0] >= 0) for array in given.values()] or [True], axis=0)
         given = {name: np.where(usable, array, 1) for name, array in given.items()}
         return np.where(usable, self._noise._draw(predicted[None], given, generator)[0], np.nan)
 
     def scores(self, predicted: Array, values: Array) -> Array:
-        return self._noise._scores(self._data, predicted[None], self._given(values[None], self._seen))[0]
+        given = self._given(predicted[None], values[None], self._seen)
+        return self._noise._scores(self._data, predicted[None], given)[0]
+
+    def landmarks(self, values: Array) -> list[Array]:
+        """A formula may be defined only for predictions like the data."""
+        perfect = np.tile(self._data, (len(values), 1))
+        formulas = [formula.value(perfect, values, self._seen) for formula in self._formulas.values()]
+        return [self._data, self.energy(perfect, values), *formulas] if formulas else []
 
     def objection(self, predicted: Array, values: Array) -> str | None:
-        energy = self._noise._energy(self._data, predicted[None], self._given(values[None], self._seen))[0]
+        given = self._given(predicted[None], values[None], self._seen)
+        energy = self._noise._energy(self._data, predicted[None], given)[0]
+        for argument, formula in self._formulas.items():
+            value = formula.value(predicted[None], values[None], self._seen)[0]
+            for i in np.flatnonzero(~np.isfinite(energy) & ~(value > 0))[:1]:
+                return (
+                    f"the noise's {argument}, {formula.text}, is {value[i]:g} for {data_field(self._key)}"
+                    f"[{self._seen[i]}], where forward returned {predicted[i]:g}, but it must be above zero"
+                )
         bad = np.flatnonzero(~np.isfinite(energy) & (predicted <= 0) & (predicted > -1e100))  # not an overflow
         if not (self._noise._needs and len(bad)):
             return None
@@ -189,7 +272,7 @@ def _block(field: str, noise: Any, key: Any, outputs: Outputs, prior: Prior, dec
         raise InputError(f"{field}: give {noise.__name__} its arguments, as in sr.noise.{noise.__name__}(...).")
     if noise is None or isinstance(noise, bool | Mapping) or hasattr(noise, "ppf"):
         raise InputError(
-            f"{field} must be a sd, a covariance, the name of a parameter in prior, or a model from sr.noise, not "
+            f"{field} must be a sd, a covariance, a name in prior, a formula, or a model from sr.noise, not "
             f"{type(noise).__name__}. For an unknown sd, put 'sigma': 'halfnormal(1)' in prior, and pass noise='sigma'."
         )
     if not isinstance(noise, Noise | str):
@@ -250,8 +333,11 @@ class Misfit:
             for key, (block, part) in zip(self.blocks, self._parts, strict=True)
         }
 
+    def landmarks(self, values: Array) -> list[Array]:
+        return [array for block in self.blocks.values() for array in block.landmarks(values)]
+
     def derivatives(self, predicted: Array, values: Array) -> Derivatives:
-        by_argument = np.zeros((3, *values.shape))
+        by_argument = np.zeros((2, 3, *values.shape))
         each = [
             block.derivatives(np.ascontiguousarray(predicted[:, part]), values, by_argument)
             for block, part in self._parts
@@ -263,6 +349,10 @@ class Misfit:
 
         # The information alone makes Newton steps stall where the noise is far too small for the misfit.
         # For a normal sd, this sum is 2 max(m, ‖r‖²).
-        in_logs = np.stack([by_argument[0], np.sqrt(by_argument[1] + np.maximum(0, -by_argument[2]))], 1)
+        gradients, information, growth = by_argument.swapaxes(0, 1)
+        in_logs, in_formulas = np.stack([gradients, np.sqrt(information + np.maximum(0, -growth))], 2)
         own = np.divide(in_logs, values[:, None, :], out=np.zeros_like(in_logs), where=in_logs != 0)
+        if in_formulas.any():
+            both = np.stack([own[:, 0] + in_formulas[:, 0], np.hypot(own[:, 1], in_formulas[:, 1])], 1)
+            own = np.where(in_formulas != 0, both, own)
         return Derivatives(np.concatenate([gradient for gradient, _ in each], 1), weigh, own if self.names else None)

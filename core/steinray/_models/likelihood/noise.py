@@ -7,7 +7,7 @@ from types import MappingProxyType
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import betainc, betaln, digamma, gammaln, ndtri, pdtr, pdtrc, stdtr, xlogy, zeta
+from scipy.special import betainc, betaln, digamma, gammaln, ndtri, ndtri_exp, pdtr, pdtrc, stdtr, xlogy, zeta
 
 from steinray._errors import InputError
 from steinray._models.calls import numbers
@@ -26,6 +26,11 @@ class ArgumentTerms:
     gradient: Array
     information: Array
     power: float
+
+    @property
+    def curvature(self) -> Array:
+        """The information alone makes Newton steps stall where the argument is far too small for the misfit."""
+        return self.information + np.maximum(0, -self.gradient * self.power)
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,7 @@ class Noise(ABC):
             return given
         where = f"noise: the {key} of {type(self).__name__}"
         if given is None or isinstance(given, bool | Mapping) or hasattr(given, "ppf"):
-            raise InputError(f"{where} must be a number, an array or the name of a parameter in prior, not {given!r}.")
+            raise InputError(f"{where} must be a number, an array, a name in prior or a formula, not {given!r}.")
         array = numbers(where, given)
         if array.ndim > 1:
             raise InputError(f"{where} must be one number or a vector. Its shape is {array.shape}.")
@@ -191,6 +196,29 @@ class StudentT(Noise):
 
     def _draw(self, mean: Array, given: Mapping[str, Array], generator: np.random.Generator) -> Array:
         return mean + given["sd"] * generator.standard_t(given["df"])
+
+
+class Laplace(Noise):
+    """y has the density exp(−|y − F| / scale) / (2 · scale), so F is its median. Its sd is scale · √2."""
+
+    def __init__(self, scale: Any) -> None:
+        super().__init__(scale=scale)
+
+    def _energy(self, data: Array, mean: Array, given: Mapping[str, Array]) -> Array:
+        return abs(mean - data) / given["scale"] + np.log(2 * given["scale"])
+
+    def _terms(self, data: Array, mean: Array, given: Mapping[str, Array]) -> Terms:
+        scale = given["scale"]
+        size = abs(mean - data) / scale
+        # The Fisher information near the corner, and further out the weight of iteratively reweighted least squares.
+        root = 1 / (scale * np.sqrt(np.maximum(1, size)))
+        return Terms(np.sign(mean - data) / scale, root, {"scale": ArgumentTerms(1 - size, np.ones_like(size), 1)})
+
+    def _scores(self, data: Array, mean: Array, given: Mapping[str, Array]) -> Array:
+        return np.sign(mean - data) * ndtri_exp(-abs(data - mean) / given["scale"] - np.log(2))
+
+    def _draw(self, mean: Array, given: Mapping[str, Array], generator: np.random.Generator) -> Array:
+        return mean + given["scale"] * generator.laplace(size=mean.shape)
 
 
 class _Counts(Noise):

@@ -13,6 +13,7 @@ KINDS: dict[str, type[noise.Noise]] = {
     "normal": noise.Normal,
     "lognormal": noise.LogNormal,
     "student_t": noise.StudentT,
+    "laplace": noise.Laplace,
     "poisson": noise.Poisson,
     "negative_binomial": noise.NegativeBinomial,
 }
@@ -27,13 +28,14 @@ def _fault(message: str) -> PydanticCustomError:
 
 
 class NoiseModelSpec(BaseModel):
-    """A noise model, with the arguments that its kind takes: numbers, lists, or names in the prior."""
+    """A noise model, with the arguments that its kind takes: numbers, lists, names in the prior, or formulas."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    kind: Literal["normal", "lognormal", "student_t", "poisson", "negative_binomial"]
+    kind: Literal["normal", "lognormal", "student_t", "laplace", "poisson", "negative_binomial"]
     sd: _Argument | None = None
     proportional: _Argument | None = None
+    scale: _Argument | None = None
     df: _Argument | None = None
     dispersion: _Argument | None = None
 
@@ -44,10 +46,12 @@ class NoiseModelSpec(BaseModel):
     def _fits_its_kind(self) -> Self:
         takes, given = inspect.signature(KINDS[self.kind]).parameters, self.arguments()
         for name in given.keys() - takes.keys():
-            raise _fault(f"{self.kind} noise takes {' and '.join(takes) or 'no arguments'}, not {name}.")
+            if not takes:
+                raise _fault(f"{self.kind} noise takes no arguments, not {name}.")
+            raise _fault(f"{self.kind} noise has no argument {name!r}. It takes {' and '.join(takes)}.")
         for name, parameter in takes.items():
             if name not in given and parameter.default is parameter.empty:
-                raise _fault(f"{self.kind} noise needs {name}: a number, a list, or the name of a parameter in prior.")
+                raise _fault(f"{self.kind} noise needs {name}: a number, a list, a name in prior, or a formula.")
         return self
 
 
@@ -64,12 +68,14 @@ def _with_one_message(given: Any, validate: Any) -> Any:
                 raise _fault(first["msg"]) from None
             if first["type"] == "extra_forbidden":
                 raise _fault(f"{kind} noise has no argument {first['loc'][0]!r:.60}.") from None
-            raise _fault(f"{first['loc'][0]} must be a number, a list of numbers, or a name in prior.") from None
+            raise _fault(
+                f"{first['loc'][0]} must be a number, a list of numbers, a name in prior or a formula."
+            ) from None
     try:
         return validate(given)
     except ValidationError:
         raise _fault(
-            "It must be a sd, a list of sds, a covariance, the name of a parameter in prior, or an object such as "
+            "It must be a sd, a list of sds, a covariance, a name in prior, a formula, or an object such as "
             '{"kind": "student_t", "sd": "sigma", "df": 4}.'
         ) from None
 
@@ -83,6 +89,6 @@ def noise_of(spec: NoiseSpec) -> Any:
 
 
 def noise_names(spec: NoiseSpec) -> list[str]:
-    """The parameters that the noise names."""
+    """The arguments that are text: names, or formulas."""
     given = spec.arguments().values() if isinstance(spec, NoiseModelSpec) else [spec]
     return list(dict.fromkeys(name for name in given if isinstance(name, str)))

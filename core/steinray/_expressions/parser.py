@@ -12,8 +12,8 @@ import re
 from dataclasses import dataclass
 
 from steinray._errors import InputError, suggestion
-from steinray._formula.expression import Expression, Step
-from steinray._formula.operations import FUNCTIONS, NEGATE, OPERATORS, POWER, Operation
+from steinray._expressions.expression import Expression, Step
+from steinray._expressions.operations import FUNCTIONS, NEGATE, OPERATORS, POWER, Operation
 
 MOST_CHARACTERS = 2000
 MOST_DEPTH = 40
@@ -58,16 +58,21 @@ def written(name: str) -> str:
 
 
 def parse(text: str) -> Formula:
-    if len(text) > MOST_CHARACTERS:
-        raise InputError(f"It has {len(text):,} characters, and may have {MOST_CHARACTERS:,}.")
+    parser = _Parser(text)
     if "~" not in text:
         raise InputError("It needs ~ between what was measured and its prediction, as in y ~ a * exp(-k * t).")
-    parser = _Parser(text)
     return Formula(parser.side(closed_by="~"), parser.side(closed_by=""))
+
+
+def parse_expression(text: str) -> Expression:
+    """One `sum` alone."""
+    return _Parser(text).side(closed_by="")
 
 
 class _Parser:
     def __init__(self, text: str) -> None:
+        if len(text) > MOST_CHARACTERS:
+            raise InputError(f"It has {len(text):,} characters, and may have {MOST_CHARACTERS:,}.")
         self._text, self._depth = text, 0
         found = [_Token(str(m.lastgroup), _TYPESET.get(m[0], m[0]), m.start()) for m in _TOKEN.finditer(text)]
         self._ahead = [_Token("end", "", len(text)), *reversed(found)]

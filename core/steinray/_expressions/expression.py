@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from steinray._formula.operations import Operation, times
+from steinray._expressions.operations import Operation, times
 
 Step: TypeAlias = float | str | Operation
 

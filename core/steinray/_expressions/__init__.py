@@ -1,0 +1,1 @@
+"""Arithmetic as text: reading it, and evaluating it with exact derivatives."""
