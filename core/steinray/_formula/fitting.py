@@ -10,13 +10,14 @@ import numpy as np
 from steinray._errors import InputError, field_error
 from steinray._expressions.expression import Expression
 from steinray._expressions.parser import Formula
+from steinray._formula.limits import censored_response
 from steinray._formula.naming import PI, columns_of, refuse_lookalikes
 from steinray._formula.numerals import Mark
 from steinray._formula.table import Columns, Table, key
 from steinray._formula.written_noise import number_or_text
 from steinray._models.base import Model, Target
 from steinray._models.inverse import InverseProblem
-from steinray._models.likelihood.noise import Noise
+from steinray._models.likelihood.noise import NegativeBinomial, Noise, Poisson
 from steinray._models.likelihood.noise_formula import is_formula, parameters_in
 from steinray._models.likelihood.noise_spec import KINDS, NoiseModelSpec, NoiseSpec, noise_names
 from steinray._models.priors.joint import NamedPrior
@@ -134,7 +135,11 @@ def build(
     in_noise = [name for text in ([] if noise is None else noise_names(noise)) for name in formulas.get(text, [text])]
     named = [name for name in priors if noise is not None or name != "sigma"]
     columns = columns_of(formula, in_noise, table, named)
-    read = table.columns(list(dict.fromkeys(columns.values())), decimal)
+    measured = [name for name in formula.response.names if name in columns]
+    predictors = {columns.get(name) for name in (*formula.prediction.names, *in_noise)}
+    read = table.columns(
+        list(dict.fromkeys(columns.values())), decimal, {columns[name] for name in measured} - predictors
+    )
     refuse_lookalikes(formula, columns, read)
     notes = [table.origin] * bool(table.origin) + read.notes
     notes += [f"{name!r} was taken to be the column {c!r}." for name, c in columns.items() if c != name]
@@ -143,6 +148,11 @@ def build(
 
     data = formula.response.evaluate(known)[0]
     _require(np.isfinite(data), read, "the left side of the formula is {} there.", data)
+    signs = {name: read.signs[columns[name]] for name in measured if columns[name] in read.signs}
+    sides, strict = censored_response(formula.response, known, signs, read.rows)
+    if isinstance(noise, NoiseModelSpec) and issubclass(KINDS[noise.kind], Poisson | NegativeBinomial) and strict.any():
+        data = np.where(strict, np.where(sides < 0, np.ceil(data) - 1, np.floor(data) + 1), data)
+        notes.append("These are counts, so a cell such as <5 was read as 4 or fewer. For 5 or fewer, write <=5.")
     if noise is None and "sigma" not in priors:
         priors["sigma"] = f"halfnormal({_noise_scale(data):g})"
         notes.append(f"The prior sigma = {priors['sigma']} was chosen for the noise's sd, from the data's spread.")
@@ -164,5 +174,6 @@ def build(
     priors |= {name: known[name] for names in formulas.values() for name in names if name in columns}
     with blaming("model.noise"):
         return FormulaModel(
-            InverseProblem(curve.values, data, priors, model, jacobian=curve.jacobian, vectorized=True), notes
+            InverseProblem(curve.values, data, priors, model, censored=sides, jacobian=curve.jacobian, vectorized=True),
+            notes,
         )

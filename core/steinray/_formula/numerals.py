@@ -87,7 +87,9 @@ def _proofs(numerals: Sequence[_Numeral]) -> dict[Mark, list[_Numeral]]:
 def _check(numerals: Sequence[_Numeral], told: Mark | None) -> None:
     for numeral in numerals:
         if not numeral.values:
-            raise numeral.error("is not a number. Correct it, or empty the cell to leave the row out.")
+            limit = str(numeral.cell).strip().startswith(tuple("<>≤≥"))
+            hint = " Only the measured column may hold a limit, written as in <0.15." if limit else ""
+            raise numeral.error(f"is not a number. Correct it, or empty the cell to leave the row out.{hint}")
         if told and told not in numeral.values:
             raise numeral.error(f"is not a number with a decimal {told}, the mark that you named.")
     if len(proofs := _proofs(numerals)) > 1:

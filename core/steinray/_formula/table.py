@@ -14,6 +14,7 @@ from steinray._errors import InputError, listing, suggestion
 from steinray._formula import delimited, files
 from steinray._formula.delimited import is_empty
 from steinray._formula.files import Cell, Row, rows_text
+from steinray._formula.limits import limit_notes, split_limits
 from steinray._formula.numerals import Mark, numbers_in, readings, visible
 from steinray._formula.summaries import check_summaries
 from steinray._formula.workbook import Sheet, sheets_of
@@ -39,6 +40,7 @@ class Columns:
     values: dict[str, Array]
     rows: list[int]
     notes: list[str]
+    signs: dict[str, dict[int, str]]  # of the cells that hold a limit, such as <0.15: by column, and then by row
 
 
 @dataclass(frozen=True)
@@ -63,10 +65,13 @@ class Table:
             raise InputError(f"{len(found)} columns could be {name!r}: {listing([*map(repr, found)])}. Rename one.")
         return found[0] if found else None
 
-    def columns(self, names: Collection[str], decimal: Mark | None) -> Columns:
+    def columns(self, names: Collection[str], decimal: Mark | None, censorable: Collection[str] = ()) -> Columns:
         notes = self._check_widths()
         places = {name: self.names.index(name) for name in names}
         cells = {name: [(number, row[i]) for number, row in self.rows if i < len(row)] for name, i in places.items()}
+        signs = dict[str, dict[int, str]]()
+        for name in filter(censorable.__contains__, names):
+            cells[name], signs[name] = split_limits(cells[name])
         # Semicolons are what spreadsheets write where the decimal mark is a comma, so there a point proves little.
         numbers, doubts = numbers_in(cells, told=decimal, usual=None if self.separator == ";" else "point")
         notes += doubts if self.separator != "," else []
@@ -90,7 +95,9 @@ class Table:
         notes += check_summaries(self.rows, places.values(), values)
         notes += self.sheet.notes(kept, places) if self.sheet else ()
         notes += self._comment_notes(set(kept))
-        return Columns({name: np.array([column[row] for row in kept]) for name, column in numbers.items()}, kept, notes)
+        signs = {name: used for name, own in signs.items() if (used := {row: own[row] for row in kept if row in own})}
+        read = {name: np.array([column[row] for row in kept]) for name, column in numbers.items()}
+        return Columns(read, kept, notes + limit_notes(signs, len(kept)), signs)
 
     def _causes(self, places: Mapping[str, int], numbers: Mapping[str, Collection[int]]) -> Iterator[str]:
         """For each column, its first cell that has no value and yet does not look empty."""

@@ -21,6 +21,9 @@ class UMBridgeSpec(Spec):
     config: dict[str, Any] | None = None
     data: list[Number | None] = Field(description="The server's outputs, end to end. null marks a missing value.")
     noise: NoiseSpec
+    censored: list[Number | None] | None = Field(
+        None, description="For each datum: 0 if it is exact, -1 if the truth is at or below it, 1 if at or above."
+    )
     prior: dict[str, str | Number | list[Number]] = Field(
         description="A law, or a fixed value, for each input in the server's order, and for what the noise names.",
         examples=[{"k": "lognormal(0, 1)", "dose": 4.02, "sigma": "halfnormal(1)"}],
@@ -38,9 +41,13 @@ class UMBridgeSpec(Spec):
         try:
             options = self.model_dump(include={"timeout", "max_concurrent", "derivatives"})
             forward = UMBridge(self.url, self.name, self.config, **options)
-            return InverseProblem(forward, self.data, self.prior, noise_of(self.noise), step=self.step)
+            return InverseProblem(
+                forward, self.data, self.prior, noise_of(self.noise), censored=self.censored, step=self.step
+            )
         except InputError as error:
-            field = re.match(r"url|config|data|noise|", str(error))  # an error begins with the argument at fault
+            field = re.match(
+                r"url|config|data|noise|censored|", str(error)
+            )  # an error begins with the argument at fault
             raise field_error(f"model.{(field and field[0]) or 'prior'}", str(error).removeprefix("noise: ")) from None
 
     def preview(self) -> None:

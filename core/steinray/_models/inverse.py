@@ -27,7 +27,8 @@ class InverseProblem(Model):
     "lognormal(0, 1)", or a number, which fixes the parameter. Or it is a `Gaussian`, and `p` is a vector.
     `noise` is a sd, (m,) sds, an (m, m) covariance, the name of a sd in `prior`, a formula for the sd such as
     "a + b*F", where F is the prediction, or a model from `steinray.noise`. `forward` is not given the parameters that
-    the noise names. NaN in `data` marks a missing value.
+    the noise names. NaN in `data` marks a missing value. `censored` has a flag for each observation: 0 if it is
+    exact, -1 if the truth is at or below it, and 1 if at or above.
     For several outputs, `forward` returns a dict, and `data` (or a DataFrame) and `noise` are dicts with its keys.
 
     `jacobian(p)` is (m, d), with a column for each free parameter in the order of declaration; the noise's
@@ -44,6 +45,7 @@ class InverseProblem(Model):
         prior: Gaussian | Mapping[str, Any],
         noise: Any,
         *,
+        censored: Any = None,
         jacobian: Callable[[Any], Any] | None = None,
         step: float = 1e-3,
         vectorized: bool = False,
@@ -54,7 +56,7 @@ class InverseProblem(Model):
         self._forward, self._jacobian = forward, jacobian
         self._step, self._vectorized = difference_step(step, most=1), bool(vectorized)
         self._outputs, self._prior = Outputs(data), build_prior(prior)
-        self._likelihood = Misfit(noise, self._outputs, self._prior, prior)
+        self._likelihood = Misfit(noise, self._outputs, self._prior, prior, censored)
         self._annotations = of_prior(prior)
 
     def _arguments(self) -> Arguments:

@@ -56,7 +56,11 @@ function build() {
   const form = jobForm(
     "Fit",
     model,
-    field("Table", file, "CSV, tab-separated text or .xlsx, with a row of column names."),
+    field("Table", file, [
+      "CSV, tab-separated text or .xlsx, with a row of column names. A measurement such as ",
+      code("<0.15"),
+      " is censored.",
+    ]),
     field("Formula", formula, [
       "A name is a column or a parameter. Quote a name with spaces: ",
       code("`dose (mg)`"),

@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.special import log_ndtr
 
 from steinray._errors import InputError, suggestion
 from steinray._models.calls import numbers
 from steinray._models.labels import Labels
+from steinray._models.likelihood.censoring import Censored, censored_scores, curvature_share, sides_by_output
 from steinray._models.likelihood.noise import ArgumentTerms, Noise, Normal
 from steinray._models.likelihood.noise_formula import PREDICTION, NoiseFormula, is_formula, parameters_in, parsed
+from steinray._models.likelihood.tails import normal_hazard
 from steinray._models.outputs import Outputs, data_field
 from steinray._models.priors.distributions import LOG_ROOT_TAU
 from steinray._models.priors.joint import NamedPrior, Prior, covariance_factor
@@ -107,6 +110,7 @@ def _formula(field: str, text: str, key: Any, outputs: Outputs, prior: Prior, de
 
 class _Independent(_Block):
     _formulas: Mapping[str, NoiseFormula] = MappingProxyType({})  # by argument. An earlier release pickled none
+    _censored: Censored | None = None
 
     def __init__(self, field: str, noise: Noise, key: Any, outputs: Outputs, prior: Prior, declared: Any) -> None:
         data = outputs.data[key]
@@ -142,6 +146,13 @@ class _Independent(_Block):
                 )
         noise._check_known({name: np.broadcast_to(array, m)[self._seen] for name, array in self._known.items()})
 
+    def censor(self, sides: Array) -> None:
+        self._censored = Censored(self._noise, sides, [*self._columns, *self._formulas])
+
+    @property
+    def _law(self) -> Noise | Censored:
+        return self._censored or self._noise
+
     def _look_up(self, argument: str, name: str, prior: Prior) -> None:
         if (columns := _place(self._field, name, prior)) is None:
             self._known[argument] = np.atleast_1d(prior.fixed[name])
@@ -171,10 +182,10 @@ class _Independent(_Block):
         return {name: np.broadcast_to(array, (len(values), len(at))).copy() for name, array in given.items()}
 
     def energy(self, predicted: Array, values: Array) -> Array:
-        return self._noise._energy(self._data, predicted, self._given(predicted, values, self._seen)).sum(1)
+        return self._law._energy(self._data, predicted, self._given(predicted, values, self._seen)).sum(1)
 
     def derivatives(self, predicted: Array, values: Array, by_argument: Array) -> tuple[Array, _Weigh]:
-        terms = self._noise._terms(self._data, predicted, self._given(predicted, values, self._seen))
+        terms = self._law._terms(self._data, predicted, self._given(predicted, values, self._seen))
         gradient, root = terms.gradient, terms.root
         for argument, columns in self._columns.items():
             self._add(by_argument[0], columns, terms.by_argument[argument], 1)
@@ -211,17 +222,18 @@ class _Independent(_Block):
 
     def scores(self, predicted: Array, values: Array) -> Array:
         given = self._given(predicted[None], values[None], self._seen)
-        return self._noise._scores(self._data, predicted[None], given)[0]
+        return self._law._scores(self._data, predicted[None], given)[0]
 
     def landmarks(self, values: Array) -> list[Array]:
-        """A formula may be defined only for predictions like the data."""
+        """A formula may be defined only for predictions like the data, and a limit matters only near them."""
         perfect = np.tile(self._data, (len(values), 1))
-        formulas = [formula.value(perfect, values, self._seen) for formula in self._formulas.values()]
-        return [self._data, self.energy(perfect, values), *formulas] if formulas else []
+        own = [formula.value(perfect, values, self._seen) for formula in self._formulas.values()]
+        own += [self._censored.sides] if self._censored else []
+        return [self._data, self.energy(perfect, values), *own] if own else []
 
     def objection(self, predicted: Array, values: Array) -> str | None:
         given = self._given(predicted[None], values[None], self._seen)
-        energy = self._noise._energy(self._data, predicted[None], given)[0]
+        energy = self._law._energy(self._data, predicted[None], given)[0]
         for argument, formula in self._formulas.items():
             value = formula.value(predicted[None], values[None], self._seen)[0]
             for i in np.flatnonzero(~np.isfinite(energy) & ~(value > 0))[:1]:
@@ -267,7 +279,48 @@ class _Correlated(_Block):
         return predicted + self._whole_factor @ generator.standard_normal(len(predicted))
 
 
-def _block(field: str, noise: Any, key: Any, outputs: Outputs, prior: Prior, declared: Any) -> _Block:
+_UNRELATED = 1e-9  # a correlation that rounding can leave
+
+
+class _CensoredCorrelated(_Correlated):
+    """The censored observations are whitened last, so each of their residuals is conditional on all the exact ones."""
+
+    def __init__(self, field: str, covariance: Array, data: Array, sides: Array) -> None:
+        super().__init__(field, covariance, data)
+        seen, order, exact = np.flatnonzero(~np.isnan(data)), np.argsort(sides != 0, kind="stable"), (sides == 0).sum()
+        factor = covariance_factor(field, covariance[np.ix_(seen[order], seen[order])])
+        last = factor[exact:, exact:] / np.diag(factor)[exact:, None]
+        for later, earlier in np.argwhere(abs(np.tril(last, -1)) > _UNRELATED):
+            first, second = seen[order[exact + np.array([earlier, later])]]
+            raise InputError(
+                f"{field}: the censored observations {first} and {second} are correlated, even given the exact ones, "
+                "and their joint probability is not supported. Mark one as missing, or use independent noise."
+            )
+        back = np.argsort(order)
+        self._whiten = solve_triangular(factor, np.eye(len(factor)), lower=True)[np.ix_(back, back)].copy()
+        self._constant, self._sides = np.log(np.diag(factor)[:exact]).sum() + exact * LOG_ROOT_TAU, sides
+
+    def scores(self, predicted: Array, values: Array) -> Array:
+        exact = super().scores(predicted, values)
+        return np.where(self._sides, censored_scores(self._sides, -log_ndtr(-self._sides * exact)), exact)
+
+    def energy(self, predicted: Array, values: Array) -> Array:
+        residual = self._residual(predicted)[:, :, 0]
+        return np.where(self._sides, -log_ndtr(self._sides * residual), residual**2 / 2).sum(1) + self._constant
+
+    def derivatives(self, predicted: Array, values: Array, by_argument: Array) -> tuple[Array, _Weigh]:
+        residual, sides = self._residual(predicted), self._sides[:, None]
+        gradient = np.where(sides, -sides * normal_hazard(sides * residual), residual)
+        root = np.where(sides, np.sqrt(curvature_share(sides * residual)), 1)
+        return (self._whiten.T @ gradient)[:, :, 0], lambda jacobian: root * (self._whiten @ jacobian)
+
+    def landmarks(self, values: Array) -> list[Array]:
+        return [self._data, self._sides, np.diag(self._whiten)]
+
+
+def _block(
+    field: str, noise: Any, key: Any, outputs: Outputs, prior: Prior, declared: Any, sides: Array | None
+) -> _Block:
     if isinstance(noise, type) and issubclass(noise, Noise):
         raise InputError(f"{field}: give {noise.__name__} its arguments, as in sr.noise.{noise.__name__}(...).")
     if noise is None or isinstance(noise, bool | Mapping) or hasattr(noise, "ppf"):
@@ -280,13 +333,16 @@ def _block(field: str, noise: Any, key: Any, outputs: Outputs, prior: Prior, dec
         axes = range(array.ndim if len(set(array.shape)) == 1 else 0)  # of a vector or a square matrix
         noise, m = outputs.in_order(key, field, array, *(Labels.of(noise, axis) for axis in axes)), len(data)
         if noise.shape == (m, m):
-            return _Correlated(field, noise, data)
+            return _Correlated(field, noise, data) if sides is None else _CensoredCorrelated(field, noise, data, sides)
         if noise.shape not in ((), (1,), (m,)):
             raise InputError(
                 f"{field} must be one sd, {m} sds or a ({m}, {m}) covariance, to match {data_field(key)}. "
                 f"Its shape is {noise.shape}."
             )
-    return _Independent(field, noise if isinstance(noise, Noise) else Normal(noise), key, outputs, prior, declared)
+    block = _Independent(field, noise if isinstance(noise, Noise) else Normal(noise), key, outputs, prior, declared)
+    if sides is not None:
+        block.censor(sides)
+    return block
 
 
 def _noise_by_output(noise: Any, outputs: Outputs) -> dict[Any, tuple[str, Any]]:
@@ -306,10 +362,11 @@ def _noise_by_output(noise: Any, outputs: Outputs) -> dict[Any, tuple[str, Any]]
 class Misfit:
     """−log likelihood, of all the outputs. `predicted` (n, m) is at the observed entries, and `values` is (n, d)."""
 
-    def __init__(self, noise: Any, outputs: Outputs, prior: Prior, declared: Any) -> None:
+    def __init__(self, noise: Any, outputs: Outputs, prior: Prior, declared: Any, censored: Any = None) -> None:
         """`declared` is the prior as the user gave it, where a fixed vector still has its labels."""
+        sides = sides_by_output(censored, outputs)
         self.blocks = {
-            key: _block(field, own, key, outputs, prior, declared)
+            key: _block(field, own, key, outputs, prior, declared, sides.get(key))
             for key, (field, own) in _noise_by_output(noise, outputs).items()
         }
         self.names = frozenset[str]().union(*(block.names for block in self.blocks.values()))
