@@ -1,4 +1,4 @@
-"""steinray check: a dry run of the model in a Python file."""
+"""steinray check: a dry run of the model in a Python file, or of a PEtab problem."""
 
 import argparse
 import contextlib
@@ -12,15 +12,16 @@ from steinray._memory import machine_memory
 from steinray._method.forecast import usual_rounds
 from steinray._method.plan import choose_plan, memory_needed
 from steinray._models import loading
+from steinray._models.petab.entry import from_petab
 from steinray._settings import Settings
 from steinray_cli import _options
 from steinray_cli._output import DONE, FAILED
-from steinray_cli._run import locate
+from steinray_cli._run import FILE_HELP, is_petab, locate
 
 
 def register(commands: Any) -> None:
     parser = commands.add_parser("check", help="call a model a few times, and estimate what a run would cost")
-    parser.add_argument("model", metavar="FILE[:ENTRY]", help="ENTRY, by default `model`, is a model or builds one")
+    parser.add_argument("model", metavar="FILE[:ENTRY]", help=FILE_HELP)
     _options.add_settings(parser)
     parser.set_defaults(command=check)
 
@@ -73,7 +74,7 @@ def check(options: argparse.Namespace) -> int:
 
     (path, entry), settings = locate(options.model), Settings.parse(_options.settings_from(options))
     with contextlib.redirect_stdout(sys.stderr):  # the model may print
-        found = dry_run(loading.from_file(str(path), entry)._target())
+        found = dry_run((from_petab(path) if is_petab(path) else loading.from_file(str(path), entry))._target())
     for name, text in (
         _about_the_model(found) | _about_a_run(found, settings, settings.workers or usable_cpus())
     ).items():

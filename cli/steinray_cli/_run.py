@@ -1,4 +1,4 @@
-"""steinray run: sample the model in a Python file."""
+"""steinray run: sample the model in a Python file, or a PEtab problem."""
 
 import argparse
 import contextlib
@@ -9,17 +9,22 @@ from pathlib import Path
 from typing import Any
 
 from steinray._errors import InputError, ModelError
+from steinray._jobs.petab_spec import PetabSpec
 from steinray._models import loading
+from steinray._models.petab import files as petab_files
+from steinray._models.petab.entry import from_petab
 from steinray_cli import _options
 from steinray_cli._destination import require_safe
 from steinray_cli._local import run_here
 from steinray_cli._output import deliver, follow, note
 from steinray_client import Client, Job, ServiceError
 
+FILE_HELP = "a Python file, whose ENTRY, by default `model`, is a model or builds one; or a PEtab problem's YAML file"
+
 
 def register(commands: Any) -> None:
-    parser = commands.add_parser("run", help="sample the model in a Python file")
-    parser.add_argument("model", metavar="FILE[:ENTRY]", help="ENTRY, by default `model`, is a model or builds one")
+    parser = commands.add_parser("run", help="sample the model in a Python file, or a PEtab problem")
+    parser.add_argument("model", metavar="FILE[:ENTRY]", help=FILE_HELP)
     _options.add_url(parser, "none, which runs on an embedded Ray")
     _options.add_output(parser)
     _options.add_store(parser, "one in the data directory, until the run ends well")
@@ -32,11 +37,19 @@ def locate(argument: str) -> tuple[Path, str]:
     path, entry = (Path(name), entry) if name and not Path(argument).is_file() else (Path(argument), "model")
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
-    return path.resolve(), entry
+    if is_petab(path) and entry != "model":
+        raise InputError(f"{path} is a PEtab problem, which has no entry {entry!r}.")
+    return path.absolute() if is_petab(path) else path.resolve(), entry  # a problem's files lie beside the link
+
+
+def is_petab(path: Path) -> bool:
+    return path.suffix.lower() in petab_files.SUFFIXES
 
 
 def _submit(client: Client, path: Path, entry: str, settings: dict[str, Any]) -> Job:
     """As an object, so that the files beside it go along. Where that cannot work, as source."""
+    if is_petab(path):
+        return client.submit(PetabSpec.of(petab_files.from_path(path)).model_dump(), **settings)
     try:
         with contextlib.redirect_stdout(sys.stderr):
             model = loading.entry_of_file(str(path), entry)
@@ -56,7 +69,8 @@ def run(options: argparse.Namespace) -> int:
     (path, entry), settings = locate(options.model), _options.settings_from(options)
     require_safe(options, path, runs_code=True)
     if options.url is None:
-        model, done = partial(loading.from_file, str(path), entry), partial(deliver, options=options)
+        model = from_petab(path) if is_petab(path) else partial(loading.from_file, str(path), entry)
+        done = partial(deliver, options=options)
         return run_here(model, settings, done, store=options.store, name=f"{path}:{entry}", on_ray=True)
     with Client(options.url) as client:
         return deliver(follow(_submit(client, path, entry, settings)), options)

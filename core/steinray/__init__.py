@@ -11,6 +11,7 @@ from steinray._models.external.command import Command
 from steinray._models.external.umbridge import UMBridge
 from steinray._models.inverse import InverseProblem
 from steinray._models.log_likelihood import Likelihood
+from steinray._models.petab.entry import from_petab
 from steinray._models.priors.joint import Gaussian
 from steinray._results.predict import Prediction, predict
 from steinray._results.result import Result, load
@@ -37,6 +38,7 @@ __all__ = [
     "examples",
     "from_jax",
     "from_numpyro",
+    "from_petab",
     "from_pymc",
     "load",
     "noise",

@@ -65,6 +65,17 @@ def test_the_pymc_model(tmp_path):
     assert "theta[7]" in table
 
 
+@pytest.mark.slow
+def test_the_petab_page_finds_what_made_its_data(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    namespace = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/petab.md").read_text(), re.DOTALL)[1], namespace)
+    result = namespace["result"]
+    assert result.verdict.status == "verified"
+    for name, truth in {"k_on": 0.3, "k_off": 0.15, "gain": 40, "background": 3}.items():
+        assert abs(result.draws[name].mean() - truth) < 3 * result.draws[name].std() < 0.5 * truth
+
+
 @pytest.mark.parametrize("page", [pytest.param("models", marks=pytest.mark.slow), "simulators", "programs"])
 def test_the_manuals_examples_run(page, beam, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

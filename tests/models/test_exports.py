@@ -6,7 +6,7 @@ import sys
 import steinray as sr
 
 MODELS = "InverseProblem Likelihood LogDensity Gaussian Real Positive Interval Command UMBridge"
-ADAPTERS = "from_jax from_numpyro from_pymc"
+ADAPTERS = "from_jax from_numpyro from_petab from_pymc"
 OTHERS = "sample predict load Result Prediction noise examples SteinrayError InputError ModelError ClusterError"
 
 
@@ -25,3 +25,4 @@ def test_importing_it_loads_no_extra_and_nothing_slow():
     )
     assert "steinray" in loaded
     assert not loaded & {"jax", "numpyro", "pymc", "ray", "fastapi", "httpx", "pandas", "matplotlib", "scipy.stats"}
+    assert not loaded & {"petab", "roadrunner", "libsbml", "sympy"}

@@ -9,13 +9,15 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from steinray._diagnostics.verdict import Verdict
 from steinray._jobs.formula_spec import FormulaSpec
+from steinray._jobs.petab_spec import PetabSpec
 from steinray._jobs.specs import BuiltinSpec, ImportSpec, PickleSpec, PythonSpec
 from steinray._jobs.umbridge_spec import UMBridgeSpec
 from steinray._progress import Progress
 from steinray._settings import Amount, Count, Settings
 
 ModelSpec: TypeAlias = Annotated[
-    BuiltinSpec | PythonSpec | ImportSpec | PickleSpec | UMBridgeSpec | FormulaSpec, Field(discriminator="kind")
+    BuiltinSpec | PythonSpec | ImportSpec | PickleSpec | UMBridgeSpec | FormulaSpec | PetabSpec,
+    Field(discriminator="kind"),
 ]
 JobState: TypeAlias = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 LIVE: tuple[JobState, ...] = ("queued", "running")

@@ -134,6 +134,9 @@ class Computed(NamedTuple):
     predicted: Array | None = None
 
 
+_RIDGE = 1e-10  # keeps a curvature with a unit diagonal regular, where rounding has swallowed the prior's part
+
+
 class Linearisation(NamedTuple):
     """The likelihood of a simulator's prediction (n, m), to second order, as Gauss-Newton has it."""
 
@@ -141,6 +144,20 @@ class Linearisation(NamedTuple):
     weigh: Callable[[Array], Array]  # from a Jacobian (n, m, k) to R, so that RᵀR is the curvature
     by_noise: Array  # (n, d): its gradient in the noise's own coordinates, and 0 in the others
     noise_root: Array  # (n, d): the root of its curvature in each of those
+    # Where such coordinates also move the mean, as a scale does: their columns of R (n, rows, d), and 0 in the others.
+    direct: Callable[[], Array] | None = None
+
+    def noise_step(self, gradient: Array, noise: Array) -> Array:
+        """Newton's, in the coordinates `noise` alone, from the gradient of U in those."""
+        diagonal = 1 + self.noise_root[:, noise] ** 2
+        if self.direct is None:
+            return -gradient / diagonal
+        root = self.direct()[:, :, noise]
+        size = np.sqrt(diagonal + (root**2).sum(1))
+        root = np.nan_to_num(root / size[:, None, :])
+        curvature = root.swapaxes(1, 2) @ root
+        curvature[:, range(len(noise)), range(len(noise))] = 1 + _RIDGE
+        return -np.linalg.solve(curvature, (gradient / size)[:, :, None])[:, :, 0] / size
 
 
 @dataclass(frozen=True)

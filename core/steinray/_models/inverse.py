@@ -12,6 +12,7 @@ from steinray._models.calls import CallLog, difference_step, require_callable
 from steinray._models.external.base import Connected, External, require_single
 from steinray._models.functions import Arguments, UserFunction
 from steinray._models.likelihood.misfit import Misfit
+from steinray._models.likelihood.readout import Readout
 from steinray._models.likelihood.residuals import residual_warnings
 from steinray._models.outputs import Outputs
 from steinray._models.priors.joint import Gaussian, build_prior
@@ -56,7 +57,7 @@ class InverseProblem(Model):
         self._forward, self._jacobian = forward, jacobian
         self._step, self._vectorized = difference_step(step, most=1), bool(vectorized)
         self._outputs, self._prior = Outputs(data), build_prior(prior)
-        self._likelihood = Misfit(noise, self._outputs, self._prior, prior, censored)
+        self._likelihood: Misfit | Readout = Misfit(noise, self._outputs, self._prior, prior, censored)
         self._annotations = of_prior(prior)
 
     def _arguments(self) -> Arguments:
@@ -106,7 +107,7 @@ class InverseTarget(Target):
             vectorized=problem._vectorized,
             given_gradient="jacobian" if problem._jacobian else "the server's derivative" if jacobian else None,
             directions=self._prior.directions,
-            rank=int(seen.sum()) + layout.size - len(self._columns),
+            rank=self._likelihood.rows + layout.size - len(self._columns),
             outputs=int(seen.sum()) if seen.sum() <= _MOST_KEPT else 0,
             inputs=self._columns,
             observations=int(seen.sum()),
@@ -130,7 +131,9 @@ class InverseTarget(Target):
         energy, kept = np.empty(n), np.empty((n, self.description.width(order)))
         gradient = np.empty((n, d)) if order >= Order.GRADIENT else None
         curvature = self.description.empty_curvature(n, order)
-        width = self._forward.shape[0] + (2 if self._jacobian else d)  # differences hold d moved points
+        width = max(self._forward.shape[0], self._likelihood.rows) + (
+            2 if self._jacobian else d
+        )  # differences hold d moved points
         numbers_per_point = width * d if gradient is not None else self._forward.shape[0] + d
         group = max(1, 2**22 // numbers_per_point)
         for rows in (slice(start, start + group) for start in range(0, n, group)):
@@ -147,12 +150,14 @@ class InverseTarget(Target):
                 z, np.where(np.isfinite(energy[rows, None]), theta, np.nan), predicted, scale, log, owners
             )
             gradient[rows] = z + (misfit.by_prediction[:, None, :] @ jacobian)[:, 0] + misfit.by_noise
-            if curvature is not None and order == Order.ROOT:
+            if curvature is None:
+                continue
+            root = misfit.weigh(jacobian) + misfit.direct() if misfit.direct else misfit.weigh(jacobian)
+            if order == Order.ROOT:
                 noise = np.delete(np.arange(d), self._columns)
-                curvature[rows, : predicted.shape[1]] = misfit.weigh(jacobian)
-                curvature[rows, predicted.shape[1] + np.arange(len(noise)), noise] = misfit.noise_root[:, noise]
-            elif curvature is not None:
-                root = misfit.weigh(jacobian)
+                curvature[rows, : root.shape[1]] = root
+                curvature[rows, root.shape[1] + np.arange(len(noise)), noise] = misfit.noise_root[:, noise]
+            else:
                 np.matmul(root.swapaxes(1, 2), root, out=curvature[rows])
                 curvature[rows, range(d), range(d)] += 1 + misfit.noise_root**2
         return Computed(energy, gradient, curvature, kept)
@@ -166,7 +171,11 @@ class InverseTarget(Target):
             self._prior.log_density(values),
         )
         log_likelihood = -np.inf if np.isnan(misfit) else -float(misfit)
-        return Evaluation(log_likelihood + log_prior, log_likelihood, log_prior, self._outputs.split(whole))
+        if isinstance(self._likelihood, Readout):
+            predicted = self._likelihood.predictions(whole, values)
+        else:
+            predicted = self._outputs.split(whole)
+        return Evaluation(log_likelihood + log_prior, log_likelihood, log_prior, predicted)
 
     def user_log_density(self, x: Array, energy: Array) -> Array:
         return -energy - self._prior.log_jacobian(x, self.to_user(x))
@@ -183,7 +192,9 @@ class InverseTarget(Target):
     def _linearised(self, x: Array, values: Array, predicted: Array) -> Linearisation:
         misfit = self._likelihood.derivatives(predicted, values)
         own = np.zeros((len(x), 2, x.shape[1])) if misfit.own is None else self._prior.pull_back(misfit.own, x, values)
-        return Linearisation(misfit.by_prediction, misfit.weigh, own[:, 0], own[:, 1])
+        by_values = misfit.direct
+        direct = None if by_values is None else lambda: self._prior.pull_back(by_values(), x, values)
+        return Linearisation(misfit.by_prediction, misfit.weigh, own[:, 0], own[:, 1], direct)
 
     def linearised(self, x: Array, predicted: Array) -> Linearisation:
         return self._linearised(x, self.to_user(x), predicted)

@@ -11,6 +11,8 @@ from steinray._models.base import Model, Target
 from steinray._models.calls import Failure, Unreachable, WrongResult, described, shaped
 from steinray._models.external.base import External
 from steinray._models.inverse import InverseProblem, InverseTarget
+from steinray._models.likelihood.misfit import Misfit
+from steinray._models.likelihood.readout import Readout
 from steinray._models.loading import built
 from steinray._models.outputs import Outputs, keyed
 from steinray._types import Array
@@ -31,6 +33,11 @@ class Simulation(Model):
                 "predict needs an sr.InverseProblem, which has a simulator and noise. For any other model, compute "
                 "what you need from result.draws."
             )
+        if self.forward is not None and isinstance(problem._likelihood, Readout):
+            raise InputError(
+                "forward= is not supported for a PEtab problem. To predict at other times or conditions, pass a "
+                "problem whose measurement table lists them."
+            )
         return _SimulationTarget(problem, self.forward, self.noise)
 
 
@@ -44,7 +51,7 @@ class _SimulationTarget(InverseTarget):
             self._function = forward._connect(self._forward.arguments, None).forward
 
     def outputs(self, _: Array) -> Outputs:
-        return self._outputs
+        return self._likelihood.data if isinstance(self._likelihood, Readout) else self._outputs
 
     def simulate(self, batch: Array) -> list[dict[Any, Array] | Failure]:
         """Each row is a point on the user's scale, and then a seed for its noise."""
@@ -68,8 +75,10 @@ class _SimulationTarget(InverseTarget):
                 return Failure(values, f"forward {wrong}")
             raise ModelError(f"forward {wrong}.", parameters=arguments.layout.plain(values)) from None
         generator = np.random.default_rng(seed)
+        if isinstance(self._likelihood, Readout):
+            return {None: self._likelihood.predictions(predicted[None], values, generator if self._noise else None)}
         if self._noise:
-            return {key: self._noisy(key, mean, values, generator) for key, mean in predicted.items()}
+            return {key: self._noisy(self._likelihood, key, mean, values, generator) for key, mean in predicted.items()}
         return predicted
 
     def _by_output(self, result: Any) -> dict[Any, Array]:
@@ -82,8 +91,8 @@ class _SimulationTarget(InverseTarget):
         arrays = {key: np.atleast_1d(shaped(part, None, key=key).astype(float)) for key, part in given.items()}
         return {key: np.atleast_1d(array[0]) if self._batched else array for key, array in arrays.items()}
 
-    def _noisy(self, key: Any, mean: Array, values: Array, generator: np.random.Generator) -> Array:
-        blocks = self._likelihood.blocks
+    def _noisy(self, misfit: Misfit, key: Any, mean: Array, values: Array, generator: np.random.Generator) -> Array:
+        blocks = misfit.blocks
         if key not in blocks:
             hint = f" {suggestion(str(key), map(str, blocks))}" if self._outputs.named and key is not None else ""
             what = "an output with no name" if key is None else f"the output {key!r}"

@@ -33,6 +33,7 @@ class Derivatives:
     weigh: _Weigh
     # (n, 2, d): with respect to the noise's own parameters, the gradient and the root of the diagonal curvature
     own: Array | None
+    direct: Callable[[], Array] | None = None  # see `Linearisation`. Here it is by θ
 
 
 class _Block(ABC):
@@ -372,6 +373,11 @@ class Misfit:
         self.names = frozenset[str]().union(*(block.names for block in self.blocks.values()))
         ends = np.cumsum([0, *((~np.isnan(data)).sum() for data in outputs.data.values())])
         self._parts = [(block, slice(*ends[i : i + 2])) for i, block in enumerate(self.blocks.values())]
+
+    @property
+    def rows(self) -> int:
+        """Of what `Derivatives.weigh` gives."""
+        return int(self._parts[-1][1].stop)
 
     def energy(self, predicted: Array, values: Array) -> Array:
         energy = np.zeros(len(values))

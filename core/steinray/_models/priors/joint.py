@@ -129,6 +129,8 @@ class NamedPrior(Prior):
                 raise InputError(f"{field}: a parameter's name must be a string.")
             if isinstance(entry, str):
                 self.distributions[name] = from_text(field, entry)
+            elif isinstance(entry, Distribution):
+                self.distributions[name] = entry
             elif isinstance(entry, Periodic):
                 self.distributions[name] = Circular(entry.low, entry.high)
             elif isinstance(entry, tuple):  # other libraries read a pair as bounds

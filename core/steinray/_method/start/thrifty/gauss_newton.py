@@ -135,6 +135,11 @@ class GaussNewtonStart:
         gradient[inputs] *= self.prior_weight
         gradient[inputs] += local.by_prediction[0] @ self.jacobian
         curvature[np.ix_(inputs, inputs)] += root.T @ root
+        if local.direct:
+            direct = local.direct()[0]
+            curvature[inputs] += root.T @ direct
+            curvature[:, inputs] += direct.T @ root
+            curvature += direct.T @ direct
         return gradient, curvature
 
     def _stepping(self, target: Target, leads: bool, *, careful: bool = True) -> "GaussNewtonStart":

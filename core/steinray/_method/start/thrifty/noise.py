@@ -28,7 +28,7 @@ def with_best_noise(target: Target, points: Points) -> Points:
             break
         here, predicted, before = x[rows], points.predicted[rows], energy[rows]
         local = target.linearised(here, predicted)
-        step = np.nan_to_num(-(here + local.by_noise)[:, noise] / (1 + local.noise_root[:, noise] ** 2))
+        step = np.nan_to_num(local.noise_step((here + local.by_noise)[:, noise], noise))
         longest = np.maximum(_LONGEST_STEP, abs(here[:, noise]))
         for multiple in _TRIES:
             trial = here.copy()
