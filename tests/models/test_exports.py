@@ -6,14 +6,14 @@ import sys
 import steinray as sr
 
 MODELS = "InverseProblem Likelihood LogDensity Gaussian Real Positive Interval Command UMBridge"
-ADAPTERS = "from_jax from_numpyro from_pymc"
+ADAPTERS = "from_jax from_numpyro from_petab from_pymc"
 OTHERS = "sample predict load Result Prediction noise examples SteinrayError InputError ModelError ClusterError"
 
 
 def test_the_exported_names():
     assert sorted(sr.__all__) == sorted(f"{MODELS} {ADAPTERS} {OTHERS}".split())
     assert sorted(name for name in vars(sr) if not name.startswith("_")) == sorted(sr.__all__)
-    assert sr.noise.__all__ == ["LogNormal", "NegativeBinomial", "Normal", "Poisson", "StudentT"]
+    assert sr.noise.__all__ == ["Laplace", "LogNormal", "NegativeBinomial", "Normal", "Poisson", "StudentT"]
     for module in (sr, sr.noise):
         assert all(getattr(module, name).__doc__ for name in module.__all__)
 
@@ -25,3 +25,4 @@ def test_importing_it_loads_no_extra_and_nothing_slow():
     )
     assert "steinray" in loaded
     assert not loaded & {"jax", "numpyro", "pymc", "ray", "fastapi", "httpx", "pandas", "matplotlib", "scipy.stats"}
+    assert not loaded & {"petab", "roadrunner", "libsbml", "sympy"}

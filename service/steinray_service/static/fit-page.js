@@ -56,7 +56,11 @@ function build() {
   const form = jobForm(
     "Fit",
     model,
-    field("Table", file, "CSV, tab-separated text or .xlsx, with a row of column names."),
+    field("Table", file, [
+      "CSV, tab-separated text or .xlsx, with a row of column names. A measurement such as ",
+      code("<0.15"),
+      " is censored.",
+    ]),
     field("Formula", formula, [
       "A name is a column or a parameter. Quote a name with spaces: ",
       code("`dose (mg)`"),
@@ -64,11 +68,14 @@ function build() {
     ]),
     field("Priors", prior, [
       "One line for each parameter: normal(mean, sd), lognormal(mu, sigma), halfnormal(sd), uniform(low, high), ",
-      "loguniform(low, high), exponential(mean), or a number to fix it.",
+      "loguniform(low, high), exponential(mean), gamma(shape, rate), beta(a, b), halfcauchy(scale), ",
+      "student_t(df, mean, scale), truncnormal(mean, sd, low, high), or a number to fix it.",
     ]),
     field("Noise (optional)", noise, [
-      "A sd, as a number, a column or a parameter. Or lognormal(sd), student_t(sd, df), poisson(), ",
-      "negative_binomial(dispersion), or normal(sd, proportional).",
+      "A sd, as a number, a column, a parameter, or a formula of them and of the prediction F, such as ",
+      code("a + b*F"),
+      ". Or lognormal(sd), student_t(sd, df), laplace(scale), poisson(), negative_binomial(dispersion), ",
+      "or normal(sd, proportional).",
     ]),
     h("details", {}, h("summary", {}, "Reading the table"), reading),
   );

@@ -129,6 +129,8 @@ class NamedPrior(Prior):
                 raise InputError(f"{field}: a parameter's name must be a string.")
             if isinstance(entry, str):
                 self.distributions[name] = from_text(field, entry)
+            elif isinstance(entry, Distribution):
+                self.distributions[name] = entry
             elif isinstance(entry, Periodic):
                 self.distributions[name] = Circular(entry.low, entry.high)
             elif isinstance(entry, tuple):  # other libraries read a pair as bounds
@@ -172,6 +174,10 @@ class NamedPrior(Prior):
     def from_user(self, values: Array) -> Array:
         with np.errstate(all="ignore"):
             return self._each("from_user", values)
+
+    def log_density(self, point: Array) -> float:
+        found = self._each("log_density", self.circles().back(point[None])).sum()
+        return -np.inf if np.isnan(found) else float(found)
 
     def pull_back(self, jacobian: Array, z: Array, values: Array) -> Array:
         return jacobian * self._each("derivative", z, values)[:, None, :]
