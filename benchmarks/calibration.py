@@ -14,6 +14,7 @@ import numpy as np
 from scipy import stats
 
 import steinray as sr
+from steinray._diagnostics.verdict import Verdict
 
 TIMES = np.linspace(0.25, 6, 12)
 PRIOR = {"height": stats.lognorm(0.5, scale=5), "rate": stats.lognorm(0.7, scale=0.8), "sigma": stats.halfnorm(0, 0.6)}
@@ -31,7 +32,7 @@ def _with_misfit(p: dict[str, Any], data: Any) -> dict[str, Any]:
     return p | {"misfit": -stats.norm.logpdf(data, rise(p), p["sigma"][:, None]).sum(1)}
 
 
-def trial(seed: int, *, vectorized: bool = False) -> tuple[dict[str, int], dict[str, bool], sr.Verdict]:
+def trial(seed: int, *, vectorized: bool = False) -> tuple[dict[str, int], dict[str, bool], Verdict]:
     """For one data set: the truth's ranks, whether the 90% intervals hold it, and the verdict."""
     generator = np.random.default_rng([seed, 1])
     truth = {name: law.rvs(1, random_state=generator) for name, law in PRIOR.items()}

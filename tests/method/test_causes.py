@@ -7,7 +7,7 @@ from scipy import stats
 import steinray as sr
 from benchmarks import cases, hard_cases
 from method.stepping import assert_accurate, sample
-from steinray._method.mcmc.coordinates import learning
+from steinray._method.mcmc import warping
 from steinray._models.likelihood.residuals import residual_warnings
 
 T = np.linspace(0, 1, 40)
@@ -66,7 +66,7 @@ def test_a_plateau_is_not_called_improper():
 
 @pytest.mark.slow
 def test_divergences_are_counted_and_bar_verified(monkeypatch):
-    monkeypatch.setattr(learning, "_MOST_WARPED", 0)
+    monkeypatch.setattr(warping, "_MOST_WARPED", 0)
     verdict = sample(cases.funnel(3), max_rounds=1500).verdict
     assert verdict.status == "unverified"
     assert "trajectories diverged" in str(verdict)
@@ -80,7 +80,7 @@ def test_divergences_are_counted_and_bar_verified(monkeypatch):
         (1 + T + NOISE, PRIOR, 0.2, "times as large as its noise allows"),
         (4 * np.sin(6 * T) + NOISE / 4, PRIOR | {"sigma": "halfnormal(3)"}, "sigma", "follow a pattern"),
         (25 + T + NOISE, PRIOR, 1, "far out in the tail of the prior of a"),
-        (1 + 5 * T + NOISE, PRIOR | {"b": "uniform(-20, 3.5)"}, 1, "b at its upper bound, 3.5"),
+        (1 + 5 * T + NOISE, PRIOR | {"b": "uniform(-20, 4.5)"}, 1, "b at its upper bound, 4.5"),
     ],
     ids=["good", "too large", "patterned", "tail", "piled"],
 )

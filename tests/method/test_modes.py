@@ -9,8 +9,8 @@ from scipy.special import logsumexp
 import steinray as sr
 from benchmarks import hard_cases
 from method.stepping import assert_accurate, run_of, sample
+from steinray._method.optima import Optima
 from steinray._method.start import multistart
-from steinray._method.start.optima import Optima
 
 EITHER_PATH = pytest.mark.parametrize("vectorized", [True, False], ids=["exact", "emulated"])
 
@@ -69,7 +69,13 @@ def needle(vectorized):
     return sr.Likelihood(loglike, {"a": "normal(0, 3)"}, vectorized=vectorized)
 
 
-@EITHER_PATH
+def test_a_guess_at_an_alias_does_not_end_the_search():
+    case = hard_cases.period()
+    alias = sample(case.model, verify=False, max_iterations=1).optima[1].parameters
+    assert max(case.errors(verified(case.model, guess=alias, seed=1).draws)) <= 0.1
+
+
+@pytest.mark.parametrize("vectorized", [True, pytest.param(False, marks=pytest.mark.slow)], ids=["exact", "emulated"])
 def test_a_guess_is_one_more_start(vectorized):
     result = verified(needle(vectorized), guess=[{"a": -1}, {"a": 2.5001}])
     assert (abs(result.draws["a"] - 2.5) < 0.001).mean() == pytest.approx(0.9, abs=0.03)
@@ -131,5 +137,5 @@ def test_a_better_basin_that_turns_up_later_is_searched_and_sampled(vectorized):
         run.step()
     result = run.result()
     assert (result.verdict.status, run.state.restarts) == ("verified", 1)
-    assert result.optima[0].point["a"] == pytest.approx(2, abs=0.01)
+    assert result.optima[0].parameters["a"] == pytest.approx(2, abs=0.01)
     assert_accurate(result.draws["a"], 2, 0.1)

@@ -14,8 +14,8 @@ from steinray._layout import Layout
 from steinray._method.emulation.sampling import criteria
 from steinray._method.emulation.state import Emulation
 from steinray._method.extension import BUDGETS
+from steinray._method.optima import Optima
 from steinray._method.plan import least_calls
-from steinray._method.start.optima import Optima
 from steinray._method.state import State
 from steinray._models.base import Description
 from steinray._results.result import Optimum, Result, Stats

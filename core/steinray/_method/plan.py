@@ -9,7 +9,7 @@ from steinray._method.emulation.check import check_size
 from steinray._method.emulation.design import first_size
 from steinray._method.emulator.density import emulated_coordinates
 from steinray._method.mcmc.adaptation import centre_count
-from steinray._method.mcmc.coordinates.learning import matrices_needed
+from steinray._method.mcmc.warping import matrices_needed
 from steinray._method.start.multistart import STARTS
 from steinray._method.start.thrifty.candidates import design_size
 from steinray._method.transport.solvers.table import SOLVERS

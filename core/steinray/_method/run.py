@@ -12,12 +12,12 @@ from steinray._method.evaluation.archive import Archive
 from steinray._method.evaluation.evaluator import BudgetSpent, Evaluator, Spent
 from steinray._method.extension import reopened
 from steinray._method.forecast import seconds_left, work_left
+from steinray._method.optima import Optima
 from steinray._method.outcome import result_of
 from steinray._method.paths.emulated import EmulatedPath
 from steinray._method.paths.exact import ExactPath
 from steinray._method.plan import choose_plan, least_calls, reusable_inputs
 from steinray._method.reusable import reusable_calls
-from steinray._method.start.optima import Optima
 from steinray._method.state import State
 from steinray._method.transport.stage import Transport
 from steinray._pool import LostData, Poll, Workers

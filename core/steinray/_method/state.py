@@ -5,13 +5,13 @@ from typing import Any, Literal, TypeAlias
 
 from steinray._method.emulation.state import Emulation
 from steinray._method.evaluation.evaluator import Spent
+from steinray._method.inspection import Inspection
 from steinray._method.mcmc.state import Chains
+from steinray._method.optima import Optima
 from steinray._method.plan import Plan
-from steinray._method.start.inspection import Inspection
 from steinray._method.start.multistart import Search
-from steinray._method.start.optima import Optima
-from steinray._method.start.tempering import Tempering
 from steinray._method.start.thrifty.search import ThriftySearch
+from steinray._method.tempering import Tempering
 from steinray._method.transport.ensemble import Ensemble
 from steinray._records import record
 from steinray._types import Array

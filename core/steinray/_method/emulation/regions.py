@@ -13,7 +13,7 @@ from steinray._method.emulator.density import LOW_BARRIER, EmulatedDensity
 from steinray._method.mcmc.moves import pilot
 from steinray._method.numerics import mixtures
 from steinray._method.numerics.linalg import covariance
-from steinray._method.start.optima import Optima
+from steinray._method.optima import Optima
 from steinray._records import record
 from steinray._types import Array
 

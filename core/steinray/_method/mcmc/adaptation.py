@@ -8,7 +8,8 @@ from steinray._diagnostics.criteria import Window
 from steinray._method.emulator.density import Emulator
 from steinray._method.evaluation.curvature import Curvature, evaluate, positive, smallest_order
 from steinray._method.evaluation.density import Density, ShardedDensity
-from steinray._method.mcmc.coordinates import learning
+from steinray._method.inspection import Inspection
+from steinray._method.mcmc import warping
 from steinray._method.mcmc.modes import Modes
 from steinray._method.mcmc.moves.independence import Independence, within_prior
 from steinray._method.mcmc.moves.table import fit_moves
@@ -17,8 +18,7 @@ from steinray._method.mcmc.state import CHEAP_TUNING, Chains, Experience, Kernel
 from steinray._method.numerics import mixtures
 from steinray._method.numerics.linalg import cholesky, covariance, inliers, lower_inverse, outlying
 from steinray._method.numerics.mass_matrix import MassMatrix, covariances
-from steinray._method.start.inspection import Inspection
-from steinray._method.start.optima import Optima
+from steinray._method.optima import Optima
 from steinray._models.base import Order, Points
 from steinray._types import Array
 
@@ -122,7 +122,7 @@ def switch(density: ShardedDensity, rng: np.random.Generator, chains: Chains, de
         return _window_of_hmc(density, rng, _refreshed(density, rng, chains), decision.length)
     if decision.phase == "gradient_free":
         if not chains.schedule.cheap:
-            chains = replace(learning.in_coordinates(chains, None), window=Window()).scheduled(rough=True)
+            chains = replace(warping.in_coordinates(chains, None), window=Window()).scheduled(rough=True)
         return _window_without_emulator(density, rng, chains, "gradient_free", decision.length)
     if decision.phase == "surrogate_hmc":
         return _window_without_emulator(density, rng, _refreshed(density, rng, chains), decision.phase, decision.length)
@@ -160,7 +160,7 @@ def with_new_coordinates(density: ShardedDensity, rng: np.random.Generator, chai
     """While HMC is being tuned: a map that is learnt at `states`, and the mass matrix under it."""
     if len(chains.points) < 2 * states.shape[1]:
         return chains
-    chains = learning.relearnt(density, rng, chains, states)
+    chains = warping.relearnt(density, rng, chains, states)
     mass_matrix = MassMatrix.of(_within_a_mode(chains.experience.evaluated, chains.experience))
     return replace(chains, kernel=replace(chains.kernel, mass_matrix=mass_matrix))
 
@@ -169,7 +169,7 @@ def with_tuned_moves(density: Density, rng: np.random.Generator, chains: Chains)
     """The moves of a window of HMC. They are fitted to the states of its tuning, which are no draws."""
     kernel, experience, states = chains.kernel, chains.experience, chains.experience.evaluated.x
     if len(chains.points) >= 2 * states.shape[1]:
-        known = learning.in_terms_of(chains.warp, experience) if chains.warp else experience
+        known = warping.in_terms_of(chains.warp, experience) if chains.warp else experience
         kernel = replace(
             kernel, independence=Independence(_mixture(density, rng, states, covariance(states), known, states))
         )

@@ -6,13 +6,14 @@ import numpy as np
 
 from steinray._method.numerics import mixtures
 from steinray._method.numerics.linalg import cholesky, covariance, dot, lower_inverse
-from steinray._method.start.optima import Optima
+from steinray._method.optima import Optima
 from steinray._records import record
 from steinray._types import Array
 
 _LIGHTEST = 1e-4  # of the heaviest mass. Laplace's method seldom misses by so much that a lighter mode would be drawn
 _WORTH_JUMPING = 0.005  # of the mass, outside the heaviest mode. Less is left to the usual independence proposals
 _FAR_APART = 10  # a ratio of variances. Under it, steps that suit all the modes are at most three times too long
+_UNLIKE = 100  # a ratio of volumes. Over it, a step from the wider mode seldom lands in the narrower, however near
 _MOST_NUMBERS = 2 * 10**6  # in the modes' matrices, which every proposal multiplies by
 _EVEN_SHARE = 0.1  # of the proposals go to all the modes alike, so that one whose mass was underrated can fill
 
@@ -34,7 +35,13 @@ class Modes:
         rows = np.concatenate(groups)
         rows = rows[np.argsort(-optima.mass[rows], kind="stable")][: max(2, _MOST_NUMBERS // optima.x.shape[1] ** 2)]
         modes = cls(optima.x[rows], optima.hessians[rows], optima.mass[rows] / optima.mass[rows].sum())
-        return modes if modes._separation > _FAR_APART else None
+        log_volumes = modes._log_volumes[modes.mass >= _WORTH_JUMPING]
+        unlike = len(log_volumes) and np.ptp(log_volumes) > np.log(_UNLIKE)
+        return modes if unlike or modes._separation > _FAR_APART else None
+
+    @property
+    def _log_volumes(self) -> Array:
+        return -np.linalg.slogdet(self.hessians)[1] / 2
 
     @property
     def _separation(self) -> float:
@@ -44,9 +51,10 @@ class Modes:
         return float(np.linalg.norm(np.sqrt(self.mass)[:, None] * offsets, 2) ** 2)
 
     def nearest(self, x: Array) -> Array:
-        """For each point, in the optimum's own sds."""
+        """For each point, the mode whose Laplace approximation is densest there."""
         offsets = (x - centre for centre in self.x)
-        return np.argmin([dot(each @ hessian, each) for each, hessian in zip(offsets, self.hessians, strict=True)], 0)
+        squares = np.array([dot(each @ hessian, each) for each, hessian in zip(offsets, self.hessians, strict=True)])
+        return (squares / 2 + (self._log_volumes - np.log(self.mass))[:, None]).argmin(0)
 
     def overlaid(self, x: Array) -> Array:
         """The points, with every mode moved onto the heaviest. Their covariance is then that within a mode."""

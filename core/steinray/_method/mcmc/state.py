@@ -14,7 +14,7 @@ from steinray._method.mcmc.moves.hmc import leapfrog_steps
 from steinray._method.mcmc.moves.independence import Independence
 from steinray._method.mcmc.schedule import Facts, Schedule
 from steinray._method.numerics.mass_matrix import MassMatrix
-from steinray._method.start.optima import Optima
+from steinray._method.optima import Optima
 from steinray._models.base import Description, Order, Points
 from steinray._records import record
 from steinray._types import Array

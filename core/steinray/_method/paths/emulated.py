@@ -11,6 +11,7 @@ from operator import methodcaller
 import numpy as np
 
 from steinray._diagnostics.criteria import MOST_BROKEN
+from steinray._method import inspection
 from steinray._method.emulation import design, regions
 from steinray._method.emulation.learning import Learning
 from steinray._method.emulation.regions import Region
@@ -20,9 +21,10 @@ from steinray._method.emulation.state import Emulation, EmulatorChains
 from steinray._method.evaluation.evaluator import Evaluator
 from steinray._method.mcmc import adaptation
 from steinray._method.mcmc.moves.delayed_acceptance import is_usable
+from steinray._method.optima import Optima
+from steinray._method.paths import restart
 from steinray._method.plan import outgrown
-from steinray._method.start import inspection, particles, restart, reuse
-from steinray._method.start.optima import Optima
+from steinray._method.start import particles, reuse
 from steinray._method.start.thrifty import search as thrifty
 from steinray._method.state import State
 from steinray._method.transport.ensemble import Ensemble
@@ -82,7 +84,7 @@ class EmulatedPath:
         if not search.finished:
             search = thrifty.Thrifty().step(evaluator, rng, search)
             return restart.with_circles_turned(evaluator, replace(state, thrifty_search=search), search.best_optimum)
-        optima = evaluator.apply([partial(thrifty.optima, search)])[0]
+        optima = evaluator.apply([partial(thrifty.optima, search, trusts_guesses=not state.restarts)])[0]
         state = replace(state, thrifty_search=None, optima=optima)
         if len(optima.x):
             flat, lost = inspection.without_curvature(evaluator, optima.hessians[0]), not optima.has_converged

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from steinray._method import inspection, tempering
 from steinray._method.evaluation.curvature import evaluate
 from steinray._method.evaluation.density import Stage
 from steinray._method.evaluation.evaluator import Evaluator
@@ -13,12 +14,13 @@ from steinray._method.mcmc.modes import Modes
 from steinray._method.mcmc.schedule import Check
 from steinray._method.mcmc.stage import Verify
 from steinray._method.mcmc.state import Chains
+from steinray._method.optima import Optima
+from steinray._method.paths import restart
 from steinray._method.plan import outgrown
-from steinray._method.start import inspection, multistart, particles, restart, tempering
+from steinray._method.start import multistart, particles
 from steinray._method.start.multistart import Multistart, Search
-from steinray._method.start.optima import Optima
-from steinray._method.start.tempering import Tempering
 from steinray._method.state import State
+from steinray._method.tempering import Tempering
 from steinray._method.transport.ensemble import Ensemble
 from steinray._method.transport.stage import Transport
 from steinray._models.base import Order, Points
@@ -82,7 +84,9 @@ class ExactPath:
             points, curvature = particles.given(evaluator, rng, self._given, order)
         elif state.plan.search:
             if state.search:
-                found = evaluator.apply([partial(multistart.optima, state.search)])[0]
+                found = evaluator.apply([partial(multistart.optima, state.search, trusts_guesses=not state.restarts)])[
+                    0
+                ]
                 optima = replace(found, complete=found.complete and optima.complete)
             evaluator.scale, finite = optima.conditional_sd(), optima.x[:1]
             if state.search and not len(finite):

@@ -1,6 +1,6 @@
 """When a search has seen enough. No fixed number of starts can know that, but the starts' own ends show it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +39,13 @@ class Coverage:
     folded: bool = False  # the model has shown signs of a mirror image of its best fit
     if_rugged: int = RUGGED_STARTS
     under_way: int = 0  # starts that are taken to end wherever they are most needed
+
+    def trusting(self, guessed: Array) -> "Coverage":
+        """For a search that has made its most starts: the `guessed` optima need no other start to reach them.
+
+        Until then they do. A guess at the wrong one of many narrow optima must not end the search for the right one.
+        """
+        return replace(self, hits=self.hits + _ENOUGH_HITS * guessed)
 
     @property
     def _heavy(self) -> Array:

@@ -11,9 +11,9 @@ import numpy as np
 from steinray._method.evaluation.curvature import Curvature, evaluate
 from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS, ShardedDensity
 from steinray._method.numerics.linalg import SINGULAR, ScaledEigen, dot
+from steinray._method.optima import Optima
 from steinray._method.start import levenberg, model_checks
 from steinray._method.start.coverage import MATTERS, ONE_MODE, Coverage, rival_ceiling
-from steinray._method.start.optima import Optima
 from steinray._models.base import Description, Order, Points, Target
 from steinray._records import record
 from steinray._types import Array
@@ -45,6 +45,7 @@ class Search:
     at_random: Array | None = None  # U where this wave's starts began
     log_mass: float = -np.inf  # about the best start, at the end of the last stretch
     finished: bool = False
+    guessed: Array | None = None  # the guesses among each row's `counts`
 
     @property
     def wave_steps(self) -> int:
@@ -95,7 +96,8 @@ def _started_at(density: ShardedDensity, x: Array) -> Search:
 
 def begin(density: ShardedDensity, rng: np.random.Generator, guesses: Array) -> Search:
     search = _started_at(density, np.r_[_draw(rng, density.description, STARTS), guesses])
-    return replace(search, at_random=search.points.energy[:STARTS])
+    guessed = np.r_[np.zeros(STARTS, int), np.ones(len(guesses), int)]
+    return replace(search, at_random=search.points.energy[:STARTS], guessed=guessed)
 
 
 def _redrawn(rng: np.random.Generator, description: Description, count: int) -> Array:
@@ -278,6 +280,12 @@ def _distinct(search: Search, usable: Array, within: float) -> tuple[Array, Arra
     return kept, hits[kept].astype(int)
 
 
+def _guesses_at(search: Search, usable: Array, within: float) -> Array:
+    """How many of the starts that `_distinct` counts were guesses."""
+    counts = np.zeros(len(search.leader)) if search.guessed is None else search.guessed
+    return _distinct(replace(search, counts=counts), usable, within)[1]
+
+
 def _is_minimum(search: Search) -> Array:
     return search.points.smooth & (ScaledEigen.of(search.hessians).values[:, 0] > SINGULAR)
 
@@ -318,10 +326,11 @@ def _next_wave(density: ShardedDensity, rng: np.random.Generator, search: Search
         waves=search.waves + 1,
         wave_began=search.steps,
         at_random=new.at_random,
+        guessed=np.r_[_guesses_at(search, usable, _SAME_OPTIMUM), np.zeros(len(new.points), int)],
     )
 
 
-def optima(search: Search, target: Target) -> Optima:
+def optima(search: Search, target: Target, *, trusts_guesses: bool = True) -> Optima:
     """The converged starts with positive curvature, without those that lie within one sd of a better one."""
     points, usable = search.points, search.converged.copy()
     if not target.description.exact_hessian:
@@ -330,4 +339,5 @@ def optima(search: Search, target: Target) -> Optima:
     found = Optima.by_laplace(
         target, points.x[rows], points.energy[rows], search.hessians[rows], search.converged[rows], hits
     )
-    return replace(found, complete=_coverage(search).enough)
+    guessed = trusts_guesses * _guesses_at(search, search.converged & _is_minimum(search), ONE_MODE)
+    return replace(found, complete=_coverage(search).trusting(guessed).enough)

@@ -1,4 +1,4 @@
-"""The scale-shift move. Nothing fits one, but a window in a checkpoint of format 1 or 2 may hold it, and goes on with it.
+"""The scale-shift move. Nothing fits one, but a window in a checkpoint of format 1 or 2 may go on with it.
 
 It follows the flow ẋ = shift + stretch ⊙ x for a random time t. The flow for −t undoes that, and its Jacobian is
 exp(t Σ stretch), so the move is exact whatever the flow.

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS
-from steinray._method.start.optima import OWN_TAIL
+from steinray._method.optima import OWN_TAIL
 from steinray._method.start.thrifty.pruning import Start
 from steinray._models.base import Target
 from steinray._types import Array

@@ -61,9 +61,9 @@ def pruned(target: Target, given: list[Start], ceiling: float) -> tuple[Start, .
     return tuple(starts)
 
 
-def reached_by(starts: tuple[Start, ...]) -> Array:
-    """How many starts have ended at each."""
+def reached_by(starts: tuple[Start, ...], among: tuple[int, ...] | None = None) -> Array:
+    """How many starts have ended at each: of all, or of those whose numbers are given."""
     ends = np.array([start.leader if start.status == "merged" else n for n, start in enumerate(starts)], int)
     for _ in range(len(starts).bit_length()):
         ends = ends[ends]
-    return np.bincount(ends, minlength=len(starts))
+    return np.bincount(ends if among is None else ends[list(among)], minlength=len(starts))

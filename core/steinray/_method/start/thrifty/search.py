@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 
 from steinray._method.evaluation.density import SEEDS, ShardedDensity
+from steinray._method.optima import Optima
 from steinray._method.start.coverage import MATTERS, RUGGED_STARTS, Coverage, rival_ceiling
-from steinray._method.start.optima import Optima
 from steinray._method.start.thrifty.candidates import corners, design_size, latin_hypercube, promising
 from steinray._method.start.thrifty.gauss_newton import GaussNewtonStart
 from steinray._method.start.thrifty.images import images_of, unexplored
@@ -40,6 +40,7 @@ class ThriftySearch:
     steps: int = 0
     images: tuple[Array, ...] = ()  # of each optimum of a density that the last round reached
     guesses: tuple[Array, ...] = ()  # the user's own points, each (1, d), until they have become starts
+    guessed: tuple[int, ...] = ()  # the numbers of those starts
 
     @property
     def asked(self) -> Array:
@@ -61,8 +62,12 @@ class ThriftySearch:
         return rival_ceiling(self.calls.energy.min(), self.candidates.energy)
 
     @property
+    def ended(self) -> list[int]:
+        return [number for number, start in enumerate(self.starts) if start.status in ("converged", "stalled")]
+
+    @property
     def coverage(self) -> Coverage:
-        ended = [number for number, start in enumerate(self.starts) if start.status in ("converged", "stalled")]
+        ended = self.ended
         energy, hits = np.array([self.starts[number].point.energy[0] for number in ended]), reached_by(self.starts)
         active = int(hits[[start.status == "active" for start in self.starts]].sum())
         # A bare density's starts each cost about ten times as many calls as a simulator's.
@@ -128,6 +133,7 @@ def _advance(search: ThriftySearch, answers: Points, seed: int, target: Target) 
         starts[number] = start.ended("stalled") if len(start.trail) >= _MOST_ROUNDS else start
     guessed = len(fitted) - len(search.guesses)
     rows = guessed + np.argwhere(np.isfinite(fitted.energy[guessed:]))
+    search = replace(search, guessed=(*search.guessed, *range(len(starts), len(starts) + len(rows))))
     starts += [_start_at(target, fitted.take(row), (), corner=False) for row in rows]
     folded = search.folded or (search.wanted > 0 and _shows_a_fold(target, starts, active, search.candidates))
     search = replace(search, starts=pruned(target, starts, search.ceiling), folded=folded, steps=search.steps + 1)
@@ -203,7 +209,7 @@ def _start_at(target: Target, point: Points, others: tuple[Start, ...], *, corne
     return QuadraticStart.following(point, leader)
 
 
-def optima(search: ThriftySearch, target: Target) -> Optima:
+def optima(search: ThriftySearch, target: Target, *, trusts_guesses: bool = True) -> Optima:
     """Where the starts have ended. One that converged is moved by its last Newton step."""
     ended = [
         (start, hits)
@@ -218,4 +224,5 @@ def optima(search: ThriftySearch, target: Target) -> Optima:
     energy = np.array([start.point.energy[0] - start.decrement / 2 * (start.status == "converged") for start in starts])
     hessians = np.array([start.curvature for start in starts])
     found = Optima.by_laplace(target, x, energy, hessians, converged, np.array(hits))
-    return replace(found, complete=search.wanted < _MOST_STARTS or search.coverage.enough)
+    guessed = trusts_guesses * reached_by(search.starts, search.guessed)[search.ended]
+    return replace(found, complete=search.wanted < _MOST_STARTS or search.coverage.trusting(guessed).enough)

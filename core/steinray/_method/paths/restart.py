@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import expit, ndtr
 
 from steinray._method.evaluation.evaluator import Evaluator
+from steinray._method.optima import Optima
 from steinray._method.start.guesses import guessed
-from steinray._method.start.optima import Optima
 from steinray._method.state import State
 from steinray._models.base import Points, Target
 from steinray._settings import Settings
