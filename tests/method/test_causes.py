@@ -80,7 +80,7 @@ def test_divergences_are_counted_and_bar_verified(monkeypatch):
         (1 + T + NOISE, PRIOR, 0.2, "times as large as its noise allows"),
         (4 * np.sin(6 * T) + NOISE / 4, PRIOR | {"sigma": "halfnormal(3)"}, "sigma", "follow a pattern"),
         (25 + T + NOISE, PRIOR, 1, "far out in the tail of the prior of a"),
-        (1 + 5 * T + NOISE, PRIOR | {"b": "uniform(-20, 4.5)"}, 1, "b at its upper bound, 4.5"),
+        (1 + 5 * T + NOISE, PRIOR | {"b": "uniform(-20, 4.2)"}, 1, "b at its upper bound, 4.2"),
     ],
     ids=["good", "too large", "patterned", "tail", "piled"],
 )

@@ -1,14 +1,18 @@
 """Finding the modes, and weighing them."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.special import logsumexp
 
 import steinray as sr
 from benchmarks import hard_cases
 from method.stepping import assert_accurate, run_of, sample
+from steinray._method.emulator.density import Scales, owners
+from steinray._method.numerics.linalg import inliers
 from steinray._method.optima import Optima
 from steinray._method.start import multistart
 
@@ -79,6 +83,36 @@ def test_a_guess_at_an_alias_does_not_end_the_search():
 def test_a_guess_is_one_more_start(vectorized):
     result = verified(needle(vectorized), guess=[{"a": -1}, {"a": 2.5001}])
     assert (abs(result.draws["a"] - 2.5) < 0.001).mean() == pytest.approx(0.9, abs=0.03)
+
+
+def test_exact_chains_that_know_no_gradient_can_go_on_without_one():
+    assert inliers(np.empty((0, 3))).shape == (0,)
+
+
+def test_a_needle_within_a_wide_mode_keeps_its_flanks_in_the_emulator():
+    wide, narrow = (
+        Scales(np.arange(1), np.zeros(1, bool), True, np.full(1, mean), np.eye(1) / sd)
+        for mean, sd in [(0, 1), (1, 1e-4)]
+    )
+    assert owners([wide, narrow], 1 + 1e-4 * np.array([[-100], [-4], [0], [4], [100]])).tolist() == [0, 1, 1, 1, 0]
+
+
+@EITHER_PATH
+def test_a_peak_on_broad_low_ground_is_not_verified_without_it(vectorized):
+    def logp(x):  # a tenth of the mass is a hundred times as wide as the rest
+        return np.logaddexp(np.log(9e8) - ((x / 0.01) ** 2).sum(-1) / 2, -(x**2).sum(-1) / 2)
+
+    result = sample(sr.LogDensity(logp, 4, vectorized=vectorized))
+    assert (result.verdict.status, result.stats.stop_reason) == ("unverified", "missed_mass")
+    assert "broad, low ground" in result.verdict.reasons[0]
+
+
+@pytest.mark.parametrize("has_prior", [True, False])
+def test_the_starting_points_are_an_importance_sample(has_prior):
+    description = SimpleNamespace(has_prior=has_prior, dimension=2)
+    x = multistart._draw(np.random.default_rng(0), description, 100_000)
+    scouts = multistart.scouts_of(description, x, -stats.norm.logpdf(x, 0.3, 0.7).sum(1))
+    assert np.exp(scouts.log_mass).sum() == pytest.approx(1, abs=0.02)
 
 
 @EITHER_PATH

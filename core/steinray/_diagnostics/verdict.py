@@ -25,6 +25,8 @@ STOPPED = {
     "machine, or run fewer jobs at once.",
     "optima": "The search was still finding new optima when it had made its most starts, so a mode that matters may be "
     "missing. Narrow the priors to where the answer can lie.",
+    "missed_mass": "The search met a density far from all the draws that is high enough to hold mass that matters. The "
+    "draws may be of a narrow peak, and miss broad, low ground about it. Narrow the priors to where the answer lies.",
     "interrupted": "The run was interrupted before the checks passed, so these are only the points reached so far.",
     "rough": "The model's gradients are no use, and the moves that need none are too slow for it. More rounds would "
     "not have helped. The warnings name the cause.",

@@ -5,6 +5,7 @@ from scipy.special import logsumexp, softmax
 
 from steinray._diagnostics.verdict import NO_MASS
 from steinray._method.numerics.linalg import ScaledEigen, dot
+from steinray._method.scouts import Scouts
 from steinray._models.base import Description, Target
 from steinray._records import record
 from steinray._types import Array
@@ -26,6 +27,7 @@ class Optima:
     starts: Array | None = None  # (k,): how many reached each
     complete: bool = True  # otherwise the search made its most starts, and they were still finding new optima
     log_density: Array | None = None  # (k,), on the user's scale
+    scouts: Scouts | None = None
 
     @classmethod
     def none(cls, description: Description) -> "Optima":

@@ -58,6 +58,16 @@ def unconstrained_draws(state: State) -> Array:
     return np.concatenate(rows) if rows else state.optima.x[:0]
 
 
+def doubt_of_search(state: State) -> str | None:
+    """A reason to stop that takes the place of "verified", if the search has shown that the draws may lack a part."""
+    window, scouts = _draws(state)[0], state.optima.scouts
+    if not state.optima.complete:
+        return "optima"
+    with np.errstate(all="ignore"):
+        missed = window and scouts and scouts.show_missed_mass(unconstrained_draws(state), window.log_weights)
+    return "missed_mass" if missed else None
+
+
 def _emulator_check(state: State) -> EmulatorCheck | None:
     if not (emulation := _emulation(state)):
         return None

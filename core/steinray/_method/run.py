@@ -13,7 +13,7 @@ from steinray._method.evaluation.evaluator import BudgetSpent, Evaluator, Spent
 from steinray._method.extension import reopened
 from steinray._method.forecast import seconds_left, work_left
 from steinray._method.optima import Optima
-from steinray._method.outcome import result_of
+from steinray._method.outcome import doubt_of_search, result_of
 from steinray._method.paths.emulated import EmulatedPath
 from steinray._method.paths.exact import ExactPath
 from steinray._method.plan import choose_plan, least_calls, reusable_inputs
@@ -106,8 +106,8 @@ class Run:
                     break
                 except LostData:
                     self._transport.curvature = None
-        if state.stop_reason == "verified" and not state.optima.complete:
-            state = replace(state, stop_reason="optima")
+        if state.stop_reason == "verified":
+            state = replace(state, stop_reason=doubt_of_search(state) or "verified")
         self.state = replace(state, seconds=evaluator.seconds)
 
     def result(self) -> Result:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, ndtr
+from scipy.special import expit, logit, ndtr, ndtri
 
 from steinray._method.numerics import gaussian_process, rbf
 from steinray._method.numerics.gaussian_process import Shape
@@ -19,6 +19,7 @@ from steinray._records import record
 from steinray._types import Array
 
 _CACHED = 2**17  # entries of the kernel that are worked on at a time: 1 MB, which stays in the processor's cache
+_EDGE = 1e-15  # of an interval. Nearer to its end, the warp cannot be undone
 
 
 def emulated_coordinates(description: Description) -> Array:
@@ -50,9 +51,18 @@ class Scales:
 
     def pull_back(self, x: Array, by_z: Array) -> Array:
         """A gradient in z, as one in x[inputs]."""
-        gradient, t = by_z @ self.inverse, x[:, self.inputs[self.warped]]
-        gradient[:, self.warped] *= np.exp(-t * t / 2) / np.sqrt(2 * np.pi) if self.probit else expit(t) * expit(-t)
+        gradient = by_z @ self.inverse
+        gradient[:, self.warped] *= self._slope(x[:, self.inputs[self.warped]])
         return gradient
+
+    def _slope(self, t: Array) -> Array:
+        return np.asarray(np.exp(-t * t / 2) / np.sqrt(2 * np.pi) if self.probit else expit(t) * expit(-t))
+
+    @property
+    def log_volume(self) -> float:
+        """In x, of a unit cube of z at the centre."""
+        centre = (ndtri if self.probit else logit)(self.mean[self.warped].clip(_EDGE, 1 - _EDGE))
+        return -float(np.log(np.diag(self.inverse)).sum() + np.log(self._slope(centre)).sum())
 
 
 @record("emulator_patch")
@@ -90,10 +100,14 @@ class Emulator:
 
 
 def owners(scales: Sequence[Scales], x: Array) -> Array:
-    """Which of the centres is nearest to each point, each in its own units."""
+    """Whose normal approximation is densest at each point.
+
+    By distance alone, a wide patch would take the flanks of a narrow one within it, where its own checks never land.
+    """
     if len(scales) == 1:
         return np.zeros(len(x), int)
-    return np.argmin([np.nan_to_num(dot(z := each.whiten(x), z), nan=np.inf) for each in scales], 0)
+    energies = [dot(z := each.whiten(x), z) / 2 + each.log_volume for each in scales]
+    return np.nan_to_num(energies, nan=np.inf).argmin(0)
 
 
 def energy_from(target: Target, x: Array, z: Array, y: Array, logged: Array) -> Array:

@@ -102,4 +102,4 @@ _OUTLIER = 6  # times the upper quartile of the lengths. That is 7 sds for a nor
 def inliers(vectors: Array) -> Array:
     """Which are not far longer than most. A gradient from beside a pole would spoil any fit to the others."""
     size = np.linalg.norm(vectors, axis=1)
-    return ~(size > _OUTLIER * np.quantile(size, 0.75))
+    return ~(size > _OUTLIER * np.quantile(size, 0.75)) if len(size) else np.empty(0, bool)

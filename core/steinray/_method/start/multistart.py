@@ -7,11 +7,13 @@ starts come in waves, for as long as their ends suggest that an optimum may be l
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import logsumexp
 
 from steinray._method.evaluation.curvature import Curvature, evaluate
 from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS, ShardedDensity
 from steinray._method.numerics.linalg import SINGULAR, ScaledEigen, dot
 from steinray._method.optima import Optima
+from steinray._method.scouts import Scouts
 from steinray._method.start import levenberg, model_checks
 from steinray._method.start.coverage import MATTERS, ONE_MODE, Coverage, rival_ceiling
 from steinray._models.base import Description, Order, Points, Target
@@ -46,6 +48,7 @@ class Search:
     log_mass: float = -np.inf  # about the best start, at the end of the last stretch
     finished: bool = False
     guessed: Array | None = None  # the guesses among each row's `counts`
+    scouts: Scouts | None = None  # where the first wave began
 
     @property
     def wave_steps(self) -> int:
@@ -82,6 +85,18 @@ def spread(description: Description, x: Array) -> Array:
     return _HALF_WIDTH * x * _RADII[np.linspace(0, len(_RADII) - 1, len(x)).round().astype(int), None]
 
 
+def scouts_of(description: Description, x: Array, energy: Array) -> Scouts:
+    """For all the points of one `spread`."""
+    if description.has_prior:
+        stretches, squeezed = np.array(_STRETCHES)[:, None, None], x / _FURTHEST_START
+        z = _FURTHEST_START * np.arctanh(squeezed) / stretches
+        parts = (-(z**2) / 2 - np.log(np.sqrt(2 * np.pi) * stretches * (1 - squeezed**2))).sum(2)
+    else:
+        sides = _HALF_WIDTH * _RADII[:, None]
+        parts = np.where(abs(x).max(1) <= sides, -x.shape[1] * np.log(2 * sides), -np.inf)
+    return Scouts(x, -energy - logsumexp(parts, 0) + np.log(len(parts) / max(len(x), 1)))
+
+
 def _draw(rng: np.random.Generator, description: Description, count: int) -> Array:
     """Starting points come in mirrored pairs, so that both signs of each parameter are tried."""
     shape = count // 2, description.dimension
@@ -97,7 +112,8 @@ def _started_at(density: ShardedDensity, x: Array) -> Search:
 def begin(density: ShardedDensity, rng: np.random.Generator, guesses: Array) -> Search:
     search = _started_at(density, np.r_[_draw(rng, density.description, STARTS), guesses])
     guessed = np.r_[np.zeros(STARTS, int), np.ones(len(guesses), int)]
-    return replace(search, at_random=search.points.energy[:STARTS], guessed=guessed)
+    x, energy = search.points.x[:STARTS], search.points.energy[:STARTS]
+    return replace(search, at_random=energy, guessed=guessed, scouts=scouts_of(density.description, x, energy))
 
 
 def _redrawn(rng: np.random.Generator, description: Description, count: int) -> Array:
@@ -326,6 +342,7 @@ def _next_wave(density: ShardedDensity, rng: np.random.Generator, search: Search
         waves=search.waves + 1,
         wave_began=search.steps,
         at_random=new.at_random,
+        scouts=search.scouts,
         guessed=np.r_[_guesses_at(search, usable, _SAME_OPTIMUM), np.zeros(len(new.points), int)],
     )
 
@@ -340,4 +357,4 @@ def optima(search: Search, target: Target, *, trusts_guesses: bool = True) -> Op
         target, points.x[rows], points.energy[rows], search.hessians[rows], search.converged[rows], hits
     )
     guessed = trusts_guesses * _guesses_at(search, search.converged & _is_minimum(search), ONE_MODE)
-    return replace(found, complete=_coverage(search).trusting(guessed).enough)
+    return replace(found, complete=_coverage(search).trusting(guessed).enough, scouts=search.scouts)

@@ -11,7 +11,9 @@ import numpy as np
 
 from steinray._method.evaluation.density import SEEDS, ShardedDensity
 from steinray._method.optima import Optima
+from steinray._method.scouts import Scouts
 from steinray._method.start.coverage import MATTERS, RUGGED_STARTS, Coverage, rival_ceiling
+from steinray._method.start.multistart import scouts_of
 from steinray._method.start.thrifty.candidates import corners, design_size, latin_hypercube, promising
 from steinray._method.start.thrifty.gauss_newton import GaussNewtonStart
 from steinray._method.start.thrifty.images import images_of, unexplored
@@ -225,4 +227,12 @@ def optima(search: ThriftySearch, target: Target, *, trusts_guesses: bool = True
     hessians = np.array([start.curvature for start in starts])
     found = Optima.by_laplace(target, x, energy, hessians, converged, np.array(hits))
     guessed = trusts_guesses * reached_by(search.starts, search.guessed)[search.ended]
-    return replace(found, complete=search.wanted < _MOST_STARTS or search.coverage.trusting(guessed).enough)
+    complete = search.wanted < _MOST_STARTS or search.coverage.trusting(guessed).enough
+    return replace(found, complete=complete, scouts=_scouts(search, target.description, found))
+
+
+def _scouts(search: ThriftySearch, description: Description, found: Optima) -> Scouts:
+    """The noise was fitted at each point, and not drawn. It is taken to be as well known there as at the optimum."""
+    design, inputs = search.candidates.take(np.flatnonzero(~search.corner)), description.model_inputs
+    log_widths = np.log(2 * np.pi / np.delete(np.diag(found.hessians[0]), inputs)) / 2
+    return replace(scouts_of(description, design.x[:, inputs], design.energy - log_widths.sum()), x=design.x)
