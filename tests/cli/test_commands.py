@@ -102,6 +102,23 @@ def test_a_fault_in_the_model_exits_with_1_and_the_users_traceback(request, fold
     assert "/steinray/_" not in run.stderr
 
 
+NEEDLE = """
+import numpy as np, steinray as sr
+model = sr.LogDensity(
+    lambda p: np.logaddexp(-p["a"] ** 2 / 2, 12 - ((p["a"] - 2.5) / 1e-4) ** 2 / 2), {"a": sr.Real()}, vectorized=True
+)
+"""
+
+
+@pytest.mark.slow
+def test_guesses_reach_the_search_through_a_service(service, command, folder):
+    (folder / "needle.py").write_text(NEEDLE)
+    guesses = "--guess", "a=-1", "--guess", '{"a": 2.5001}'
+    code, output, _ = command("run", "needle.py", *guesses, "--seed", "0", "--json", "--url", service.url)
+    assert code == 0
+    assert json.loads(output)["optima"][0]["parameters"]["a"] == pytest.approx(2.5, abs=1e-5)
+
+
 def test_an_unverified_result_exits_with_3_and_an_unchecked_one_with_0(service, command, folder):
     short, unchecked = (service.client.submit(BANANA, workers=1, **s) for s in ({"max_rounds": 25}, QUICK))
     code, out, _ = command("watch", short.id, "--url", service.url)
