@@ -38,6 +38,9 @@ def assert_holds(now, then):
     if isinstance(then, dict):
         for name, value in then.items():
             assert_holds(now[name], value)
+    elif isinstance(then, list) and then and isinstance(then[0], dict):
+        for each, old in zip(now, then, strict=True):
+            assert_holds(each, old)
     else:
         assert now == then
 

@@ -86,7 +86,8 @@ def test_divergences_are_counted_and_bar_verified(monkeypatch):
 )
 def test_a_hopeless_fit_has_a_warning_and_a_good_one_has_none(data, prior, noise, words, vectorized):
     warnings = warnings_of(line, data, prior, noise, vectorized)
-    assert [words in warning for warning in warnings] == [True] if words else not warnings, warnings
+    of_fit = [warning for warning in warnings if "long tail" not in warning]
+    assert [words in warning for warning in of_fit] == ([True] if words else []), warnings
 
 
 def test_counts_that_scatter_more_than_poissons_are_noticed():

@@ -226,3 +226,16 @@ def test_a_ridge_that_curves_far_from_its_laplace_approximation_is_not_cut_off(s
     assert result.verdict.status == "verified"
     assert result.emulation.checked > 0
     assert case.errors(result)[0] < 0.05
+
+
+@pytest.mark.parametrize("share", [2e-3, pytest.param(0.012, marks=pytest.mark.slow)])
+def test_a_rare_far_mode_is_no_reason_to_give_up_the_emulator(share):
+    def logp(x):
+        return np.logaddexp(*(np.log(w) - ((x - [c, 0]) ** 2).sum() / 0.02 for w, c in [(1 - share, 2), (share, -2)]))
+
+    result = sample(sr.LogDensity(logp, 2), max_model_calls=1000)
+    assert result.verdict.status == "verified"
+    if share < 0.01:
+        assert "too little to be drawn reliably" in str(result.verdict)
+    else:
+        assert result.draws["x"][:, 0].std() == pytest.approx(np.sqrt(0.01 + 16 * share * (1 - share)), rel=0.1)

@@ -5,7 +5,7 @@ import sys
 
 import steinray as sr
 
-MODELS = "InverseProblem Likelihood LogDensity Gaussian Real Positive Interval Command UMBridge"
+MODELS = "InverseProblem Likelihood LogDensity Gaussian Real Positive Interval Periodic Command UMBridge"
 ADAPTERS = "from_jax from_numpyro from_petab from_pymc"
 OTHERS = "sample predict load Result Prediction noise examples SteinrayError InputError ModelError ClusterError"
 

@@ -194,7 +194,8 @@ def spread_warnings(diagnosis: Diagnosis, settings: Settings, layout: Layout) ->
     ]
 
 
-_RELIABLE_DRAWS = 30  # effective draws in a mode, which give its weight to a fifth
+RELIABLE_DRAWS = 30  # effective draws in a mode, which give its weight to a fifth
+_LAPLACES_ERROR = 10  # times too large, that a mass may be
 NO_MASS = 1e-12  # to change a sd, a lighter optimum would have to lie a million sds away
 _NEAR_SDS = 6  # of the χ² distance from an optimum: a draw within them belongs to it
 _NOTABLE_GROWTH = 1.1  # of a sd: the limit of what counts as accurate
@@ -209,11 +210,12 @@ def optimum_warnings(
     `x` and `centres` are the draws and the optima on the unconstrained scale, and `optima` are on the user's.
     """
     values, d, warnings = np.concatenate(diagnosis.window.values), x.shape[1], []
-    rare = masses * np.nan_to_num(diagnosis.ess.min()) < _RELIABLE_DRAWS
-    for k in np.flatnonzero(rare & (masses > NO_MASS) & (masses < masses.max(initial=0))):
+    expected = masses * np.nan_to_num(diagnosis.ess.min())
+    may_be_rare = (expected < _LAPLACES_ERROR * RELIABLE_DRAWS) & (masses > NO_MASS)
+    for k in np.flatnonzero(may_be_rare & (masses < masses.max(initial=0))):
         offsets, mass = x - centres[k], masses[k]
         elsewhere = values[(offsets @ hessians[k] * offsets).sum(1) > d + _NEAR_SDS * np.sqrt(2 * d)]
-        if len(elsewhere) < len(values) / 2:
+        if len(elsewhere) < len(values) / 2 or min(expected[k], len(values) - len(elsewhere)) >= RELIABLE_DRAWS:
             continue
         growth = np.sqrt(1 - mass + mass * (optima[k] - elsewhere.mean(0)) ** 2 / elsewhere.var(0))
         if len(rows := np.flatnonzero(growth > _NOTABLE_GROWTH)):

@@ -55,7 +55,7 @@ def _peak(settings: Settings, plan: Plan, d: int, rank: int | None, derived: int
     start = 8 * STARTS * matrix if plan.search else 0
     # Curvature as accepted, on trial, repaired and packed; the metric; and one shard's rows of the kernel.
     transport = 4 * n * own + 12 * matrix + 20 * n * vector + 3 * 8 * 256 * n + 8 * n * 8 * derived
-    matrices = 16 + max(6 * centre_count(n, d), matrices_needed(n, d))
+    matrices = 16 + max(6 * centre_count(n, d), matrices_needed(d))
     verify = _FITTING + n * own + matrices * matrix + _TRIED_POINTS * 8 * derived
     verify += _COPIES * (draws or _planned_draws(n, d, derived))
     emulation = _CANDIDATE_POINTS * 8 * derived if plan.emulate else 0

@@ -5,8 +5,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.special import softmax
 
+from steinray._diagnostics import convergence
 from steinray._diagnostics.criteria import Diagnosis, Window
+from steinray._diagnostics.verdict import RELIABLE_DRAWS
 from steinray._method.emulation import check, regions
 from steinray._method.emulation.pool import pool_of
 from steinray._method.emulation.sharded import ShardedEmulator, hessians_of
@@ -135,11 +138,38 @@ def _longer(
     for parts in zip(*density.apply(jobs), strict=True):
         points = Points.concatenate(list(parts))
         window = window.with_draw(points, Tally(), Tally(), np.empty(0))
-    diagnosis = Diagnosis.of(window)
+    diagnosis = _allowing_for_minor_modes(Diagnosis.of(window), emulation)
     if not diagnosis.faults(wanted):
         emulated = ShardedEmulator(density, emulation.emulator, emulation.regions)
         diagnosis = replace(diagnosis, beyond=tail_probe.probe(emulated, window)[0])
     return replace(chains, points=points, window=window, diagnosis=diagnosis)
+
+
+_MINOR = 0.02  # of the mass. A far mode with less cannot give a sd to the stricter limit in the longest window
+
+
+def _allowing_for_minor_modes(diagnosis: Diagnosis, emulation: Emulation) -> Diagnosis:
+    """A minor mode far from the rest looks like a heavy tail, and decides a sd. Exact chains would do no better.
+
+    So the tails are judged without it, and its weight need only give the sd to the usual limit. Where it has too few
+    draws for even that, the verdict warns of it.
+    """
+    assert emulation.emulator
+    shares, x = softmax([region.log_mass for region in emulation.regions]), np.array(diagnosis.window.x)
+    owner = emulation.emulator.owners(x.reshape(-1, x.shape[2])).reshape(x.shape[:2])
+    counts, minor = np.bincount(owner.ravel(), minlength=len(shares)), shares < _MINOR
+    if not 0 < counts[minor].sum() < owner.size / 4:
+        return diagnosis
+
+    def without(patches: Array) -> Array:
+        rest, left_out = x.copy(), patches[owner]
+        rest[left_out] = x[~left_out][: left_out.sum()]
+        return rest
+
+    major, drawn = without(minor), without(minor & (np.maximum(counts, shares * owner.size) < RELIABLE_DRAWS))
+    within, whole = (convergence.by_parameter(convergence.relative_sd_error, each) for each in (major, drawn))
+    tail_index = convergence.by_parameter(convergence.tail_index, major)
+    return replace(diagnosis, sd_error=np.maximum(within, whole / 2), tail_index=tail_index)
 
 
 _POOLED_DRAWS = 4000

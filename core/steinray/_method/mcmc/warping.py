@@ -7,7 +7,7 @@ import numpy as np
 from steinray._method.evaluation.curvature import evaluate
 from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS, ShardedDensity
 from steinray._method.mcmc.coordinates import fit, scales
-from steinray._method.mcmc.coordinates.warp import Warp
+from steinray._method.mcmc.coordinates.warp import AT_ONCE, Warp
 from steinray._method.mcmc.state import Chains, Experience
 from steinray._method.numerics.linalg import TINY, cholesky, covariance, farthest_points
 from steinray._models.base import Points
@@ -20,9 +20,9 @@ _OUTWARDS = 1.3  # the furthest states are moved out by this factor, so that the
 _REAL_GAIN = 0.95  # a smaller change in the Fisher divergence is within its noise
 
 
-def matrices_needed(n: int, d: int) -> int:
-    """Of d × d numbers, at once: three copies of the Hessians, two of each chain's N, and two maps."""
-    return (3 * _POINTS + 2 * n + _POINTS) * (d <= _MOST_WARPED)
+def matrices_needed(d: int) -> int:
+    """Of d × d numbers, at once: three copies of the Hessians, two of each mapped point's N, and two maps."""
+    return (3 * _POINTS + 2 * AT_ONCE + _POINTS) * (d <= _MOST_WARPED)
 
 
 def _probes(rng: np.random.Generator, states: Array, warp: Warp | None, has_prior: bool) -> Array:

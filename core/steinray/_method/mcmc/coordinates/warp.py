@@ -10,6 +10,7 @@ where they are poor, and everything between. Osmundsen, Kleppe and Liesenfeld (2
 structure. Here it is learnt. The chains are exact under any map, however wrong.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,6 +23,8 @@ from steinray._method.numerics.linalg import dot
 from steinray._models.base import Description, Order, Points, Target
 from steinray._records import record
 from steinray._types import Array
+
+AT_ONCE = 512  # points that are mapped together
 
 
 @record("warp_basis")
@@ -59,6 +62,11 @@ def solve_unit_upper(lower: Array, v: Array) -> Array:
     return solved
 
 
+def _pieces(count: int) -> list[Array]:
+    """Rows to map in turn, since each point has a matrix N of its own. There are none if all can be mapped at once."""
+    return np.array_split(np.arange(count), math.ceil(count / AT_ONCE)) if count > AT_ONCE else []
+
+
 @record("warp")
 class Warp:
     """The last three fields hold a coefficient for each function of the basis. u is measured from `centre`."""
@@ -77,11 +85,15 @@ class Warp:
         return np.exp(functions @ self.log_size), np.tensordot(functions, self.lower, 1), functions @ self.shift
 
     def forward(self, x: Array) -> Array:
+        if pieces := _pieces(len(x)):
+            return np.concatenate([self.forward(x[rows]) for rows in pieces])
         (size, lower, shift), u, z = self.parts(x), x[:, self.rest] - self.centre, x.copy()
         z[:, self.rest] = size * (u + (lower @ u[:, :, None])[:, :, 0] - shift)
         return z
 
     def inverse(self, z: Array) -> Array:
+        if pieces := _pieces(len(z)):
+            return np.concatenate([self.inverse(z[rows]) for rows in pieces])
         (size, lower, shift), x = self.parts(z), z.copy()
         x[:, self.rest] = self.centre + solve_unit_lower(lower, z[:, self.rest] / size + shift)
         return x
@@ -96,12 +108,16 @@ class Warp:
     def warped(self, points: Points, z: Array | None = None) -> Points:
         """The points in the new coordinates, with the density and the gradient there. `z` may be known already."""
         z = self.forward(points.x) if z is None else z
+        if pieces := _pieces(len(z)):
+            return Points.concatenate([self.warped(points.take(rows), z[rows]) for rows in pieces])
         (size, lower, _), gradient = self.parts(z), points.gradient.copy()
         gradient[:, self.rest] = solve_unit_upper(lower, gradient[:, self.rest]) / size
         gradient[:, self.scales] += self._by_scales(points.x, z, gradient[:, self.rest], size)
         return _finite(replace(points, x=z, energy=points.energy + np.log(size).sum(1), gradient=gradient))
 
     def unwarped(self, points: Points) -> Points:
+        if pieces := _pieces(len(points)):
+            return Points.concatenate([self.unwarped(points.take(rows)) for rows in pieces])
         x, (size, lower, _), gradient = self.inverse(points.x), self.parts(points.x), points.gradient.copy()
         gradient[:, self.scales] -= self._by_scales(x, points.x, gradient[:, self.rest], size)
         y = gradient[:, self.rest] * size
