@@ -23,7 +23,7 @@ from steinray_client import Client
 
 _PRIOR_HELP = (
     "one for each parameter. LAW is normal(mean, sd), lognormal(mu, sigma), halfnormal(sd), uniform(low, high), "
-    "loguniform(low, high), exponential(mean), gamma(shape, rate), beta(a, b), halfcauchy(scale), "
+    "loguniform(low, high), circular(low, high), exponential(mean), gamma(shape, rate), beta(a, b), halfcauchy(scale), "
     "student_t(df, mean, scale), truncnormal(mean, sd, low, high), or a number, which fixes the parameter"
 )
 _NOISE_HELP = (

@@ -55,6 +55,11 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
 
 
+def comma_advice(text: str) -> str:
+    """The sentence, after a space, that follows the refusal of text that may hold a decimal comma. Otherwise ""."""
+    return " Write decimals with a point, as in 2.5, and thousands with no comma." * bool(re.search(r"\d,\d", text))
+
+
 def user_traceback(error: BaseException) -> str:
     """The traceback of `error` without the frames of steinray and of the import system."""
     report = traceback.TracebackException.from_exception(error)

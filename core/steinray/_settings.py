@@ -1,5 +1,6 @@
 """The settings of a run. `sr.sample`, the client, the JSON body and the command line all use these."""
 
+import re
 import secrets
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -29,6 +30,8 @@ _OF_TRANSPORT = ("method", "kernel", "scheme", "solver", "bandwidth", "max_itera
 def _number(value: Any) -> Any:
     if isinstance(value, bool | np.bool_):
         raise ValueError("Input should be a number")
+    if isinstance(value, str) and re.search(r"\d,\d", value):
+        raise ValueError("Input should be a number with no comma in it, such as 1000 or 2.5")
     return value.item() if isinstance(value, np.generic) else value
 
 

@@ -178,6 +178,14 @@ def test_another_spelling_is_the_same_model(formula, data):
         ({"noise": "2 * (F"}, "noise", "At its end: expected"),
         ({"noise": "-1"}, "noise", "must be positive"),
         ({"noise": "student(1, 4)"}, "noise", "Did you mean 'student_t'?"),
+        ({"noise": "student-t(3, 4)"}, "noise", "Did you mean 'student_t'?"),
+        ({"noise": "2,5"}, "noise", "'2,5' is neither a number nor a column. Write decimals with a point"),
+        ({"noise": "5%"}, "noise", "5% of the prediction as 0.05*F"),
+        ({"noise": "laplace(2,5)"}, "noise", "Write decimals with a point"),
+        ({"prior": {"a": "normal(0,5, 1)", "b": 1}}, "prior", "Write decimals with a point"),
+        ({"prior": {"a": "normal(0, 1)", "b": "2,5"}}, "prior", "Write decimals with a point"),
+        ({"prior": {"a": "normal(0, 1), b = normal(0, 1)", "b": 1}}, "prior", "holds several priors"),
+        ({"prior": {"a": "a = normal(0, 1)", "b": 1}}, "prior", "and no name before it"),
         ({"noise": "student_t(1)"}, "noise", "It should be student_t(sd, df)"),
         ({"noise": "poisson()", "data": "x,y\n1,2\n\n2,2.5"}, "data", "Row 4: poisson noise takes counts"),
         ({"noise": "e", "data": "x,y,e\n1,2,1\n2,3,0"}, "data", "Row 3: the noise's column 'e' must be above 0"),
@@ -221,8 +229,9 @@ def test_a_saved_table_gives_the_draws_of_the_clean_one(fit):
         (TABLE, [*ARGUMENTS, "--prior", "a=1"], "--prior: 'a' is given twice"),
         (TABLE, [*ARGUMENTS, "--prior", "normal(0, 1)"], "should be like 'a=normal(0, 10)'"),
         (TABLE, [*ARGUMENTS, "--noise", ""], "--noise: It must be a sd"),
+        (TABLE, [*ARGUMENTS, "--particles", "1,000"], "particles: Input should be a number with no comma in it"),
     ],
-    ids=["table", "formula", "no prior", "two priors", "no name", "noise"],
+    ids=["table", "formula", "no prior", "two priors", "no name", "noise", "comma"],
 )
 def test_bad_input_exits_with_2(fit, content, arguments, complaint):
     code, out, err = fit(content, *arguments)

@@ -3,14 +3,14 @@
 import difflib
 from collections.abc import Collection, Mapping, Sequence
 
-from steinray._errors import InputError, field_error, listing
+from steinray._errors import InputError, comma_advice, field_error, listing
 from steinray._expressions.parser import Formula, written
 from steinray._formula.table import Columns, Table
 
 PI = ("pi", "π")
 
 
-def _nearest(name: str, known: Sequence[str]) -> str | None:
+def nearest(name: str, known: Sequence[str]) -> str | None:
     folded = {other.casefold(): other for other in known}
     close = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
     close = close or [other for other in folded if other.startswith((f"{name.casefold()} ", f"{name.casefold()}_"))]
@@ -27,12 +27,19 @@ def _ranges(names: Sequence[str], table: Table) -> str:
     return f" In the table, {listing(ranges, 4)}." if ranges else ""
 
 
+def refuse_misread_noise(name: str) -> None:
+    """For text in the noise that is no column and has no prior. Such as `2,5` or `5%` was not meant as a name."""
+    if name.lstrip(".,")[:1].isdigit():
+        advice = comma_advice(name) or " Write a sd as a plain number, and 5% of the prediction as 0.05*F."
+        raise field_error("model.noise", f"{name!r} is neither a number nor a column.{advice}")
+
+
 def _unknown(
     name: str, table: Table, names: Sequence[str], spare_priors: Sequence[str], field: str | None
 ) -> InputError:
     """`field` is None for a name on the left side, which only a column can be."""
     columns = [column[:80] for column in table.names if column]
-    near = _nearest(name, [*columns, *spare_priors])
+    near = nearest(name, [*columns, *spare_priors])
     guess = f" Did you mean {near!r}, which has a prior?" if near in spare_priors else ""
     guess = f" Did you mean the column {written(near)}?" if near in columns else guess
     known = f"The columns are {listing([*map(written, columns)], 12)}. {table.origin}".rstrip()
@@ -70,12 +77,14 @@ def columns_of(formula: Formula, in_noise: Sequence[str], table: Table, priors: 
         rivals = [other for other in names if other != name and other not in priors and other == column]
         if column is None or rivals or (column != name and column in columns.values()):
             field = None if name in left else "model.formula" if name in right else "model.noise"
+            if field == "model.noise":
+                refuse_misread_noise(name)
             raise _unknown(
                 name, table, [each for each in names if each not in priors], [] if name in left else spare, field
             )
         columns[name] = column
     for name in spare:
-        near = _nearest(name, [*names, "sigma"])
+        near = nearest(name, [*names, "sigma"])
         guess = f"Did you mean {near!r}?" if near and near != name else "Remove it, or use it."
         raise field_error("model.prior", f"{name!r} has a prior, but is in neither the formula nor the noise. {guess}")
     if not any(name in columns for name in left):

@@ -4,7 +4,7 @@ import inspect
 import math
 import re
 
-from steinray._errors import InputError, suggestion
+from steinray._errors import InputError, comma_advice, suggestion
 from steinray._expressions.operations import FUNCTIONS
 from steinray._models.likelihood.noise_spec import KINDS, NoiseModelSpec, NoiseSpec
 
@@ -27,6 +27,9 @@ def _argument(text: str) -> float | str:
 def noise_from(given: NoiseSpec) -> NoiseSpec:
     if not isinstance(given, str):
         return given
+    hyphened = re.fullmatch(r"\s*(\w+-\w+)\s*\(.*\)\s*", given)
+    if hyphened and (meant := _KIND_OF.get(hyphened[1].lower().replace("-", ""))):
+        raise InputError(f"There is no noise model {hyphened[1]!r}. Did you mean {meant!r}?")
     name, inside = call.groups() if (call := re.fullmatch(r"\s*(\w+)\s*(?:\((.*)\))?\s*", given)) else ("", None)
     kind = _KIND_OF.get(name.lower().replace("_", ""))
     if kind and (inside is not None or kind == "poisson"):
@@ -51,10 +54,11 @@ def _split(inside: str) -> list[str]:
 
 def _model(kind: str, inside: str) -> NoiseModelSpec:
     takes = inspect.signature(KINDS[kind])
+    parts = _split(inside)
     wrong = InputError(
         f"It should be {kind}({', '.join(takes.parameters)}), with numbers, names or formulas as arguments."
+        f"{comma_advice(inside) if len(parts) > len(takes.parameters) else ''}"
     )
-    parts = _split(inside)
     found = [match for part in parts if (match := _ARGUMENT.fullmatch(part))]
     named = {match[1]: _argument(match[2].strip()) for match in found if match[1]}
     placed = [_argument(match[2].strip()) for match in found if not match[1]]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import erf, erfinv, log_ndtr, ndtr, ndtri, ndtri_exp
 
-from steinray._errors import InputError, suggestion
+from steinray._errors import InputError, comma_advice, suggestion
 from steinray._models.priors.quantiles import QUANTILES
 from steinray._types import Array
 
@@ -244,9 +244,15 @@ _WRITTEN: dict[str, tuple[str, str, Callable[..., bool], Callable[..., Distribut
 
 def from_text(field: str, text: str) -> Distribution:
     """The distribution that a string such as "normal(0, 1)" names."""
+    if re.search(r"[\d)][\s,;]+[^\s(),;=~]+\s*[=~]\s*\w+\s*\(", text):
+        raise InputError(f"{field}: {text!r} holds several priors. Give each parameter its own, separately.")
     match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
     if not match:
-        raise InputError(f"{field}: cannot read {text!r}. Write a law with its arguments, such as 'normal(0, 1)'.")
+        alone = ", and no name before it" * bool(re.match(r"[^(]*[=~]", text))
+        raise InputError(
+            f"{field}: cannot read {text!r}. Write a law with its arguments, such as 'normal(0, 1)'{alone}."
+            f"{comma_advice('' if '(' in text else text)}"
+        )
     name = match[1].lower()
     if name not in _WRITTEN:
         raise InputError(f"{field}: there is no law {match[1]!r}. {suggestion(name, _WRITTEN)}")
@@ -257,7 +263,8 @@ def from_text(field: str, text: str) -> Distribution:
         arguments = []
     finite = arguments[:2] if name == "truncnormal" else arguments  # either of its bounds may be inf
     if len(arguments) != signature.count(",") + 1 or not np.isfinite(finite).all():
-        raise InputError(f"{field}: {text!r} should be {name}({signature}), with plain finite numbers.")
+        advice = comma_advice(text) if text.count(",") > signature.count(",") or ";" in text else ""
+        raise InputError(f"{field}: {text!r} should be {name}({signature}), with plain finite numbers.{advice}")
     if not holds(*arguments):
         raise InputError(f"{field}: {name}({signature}) needs {condition}, but it is {text!r}.")
     return build(*arguments)
