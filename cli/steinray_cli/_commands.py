@@ -22,14 +22,14 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=f"steinray {__version__}")
     # No abbreviations: one that works today could become ambiguous in a later release.
     exact = partial(argparse.ArgumentParser, allow_abbrev=False)
-    commands = parser.add_subparsers(dest="name", metavar="COMMAND", required=True, parser_class=exact)  # type: ignore[call-overload]
+    commands = parser.add_subparsers(dest="verb", metavar="COMMAND", required=True, parser_class=exact)  # type: ignore[call-overload]
     for module in (_serve, _check, _run, _fit, _jobs):
         module.register(commands)
     options, unknown = parser.parse_known_args(arguments)
     if unknown:
         flag = next((word for word in unknown if word.startswith("-")), unknown[0]).partition("=")[0]
-        known = [name for name in commands.choices[options.name]._option_string_actions if "_" not in name]
-        raise InputError(f"{options.name} does not take {flag}. {suggestion(flag, known)}")
+        known = [name for name in commands.choices[options.verb]._option_string_actions if "_" not in name]
+        raise InputError(f"{options.verb} does not take {flag}. {suggestion(flag, known)}")
     return options
 
 

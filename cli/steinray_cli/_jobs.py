@@ -1,10 +1,10 @@
-"""steinray jobs, watch, result, cancel and resume: commands on a running service."""
+"""steinray jobs, watch, result, cancel, resume and delete: commands on a running service."""
 
 import argparse
 import json
-from typing import Any
+from typing import Any, get_args
 
-from steinray._jobs.wire import LIVE
+from steinray._jobs.wire import LIVE, JobState
 from steinray._settings import RAISABLE
 from steinray_cli import _options
 from steinray_cli._destination import require_safe
@@ -13,7 +13,7 @@ from steinray_client import Client
 
 
 def register(commands: Any) -> None:
-    for command in (jobs, watch, result, cancel, resume):
+    for command in (jobs, watch, result, cancel, resume, delete):
         parser = commands.add_parser(command.__name__, help=command.__doc__)
         if command is not jobs:
             parser.add_argument("id", metavar="ID")
@@ -22,6 +22,8 @@ def register(commands: Any) -> None:
             _options.add_output(parser)
         elif command is jobs:
             parser.add_argument("--json", action="store_true", help="print the jobs as JSON")
+            parser.add_argument("--search", metavar="WORDS", help="only those with these in their name, model or id")
+            parser.add_argument("--state", choices=get_args(JobState), help="only those in this state")
         elif command is resume:
             _options.add_settings(parser, RAISABLE)
         parser.set_defaults(command=command)
@@ -30,16 +32,17 @@ def register(commands: Any) -> None:
 def jobs(options: argparse.Namespace) -> int:
     """list the service's jobs, newest first"""
     with Client(options.url) as client:
-        views = list(client._views())
+        views = list(client._views(q=options.search, state=options.state))
     if options.json:
         print(json.dumps({"jobs": [view.model_dump(mode="json") for view in views], "next": None}))
         return DONE
     row = "{:<18}{:<11}{:<12}{:>7}{:>12}  {:<18}{}".format
-    print(row("ID", "STATE", "STAGE", "ROUNDS", "CALLS", "CREATED", "MODEL"))
+    print(row("ID", "STATE", "STAGE", "ROUNDS", "CALLS", "CREATED", "NAME"))
     for view in views:
         progress, created = view.progress, f"{view.created_at.astimezone():%Y-%m-%d %H:%M}"
         stage = view.verdict.status if view.verdict else progress.stage or "-"
-        label = "".join(character if character.isprintable() else "?" for character in view.model)
+        name = f"{view.name} ({view.inputs})" if view.inputs else view.name
+        label = "".join(character if character.isprintable() else "?" for character in name)
         print(row(view.id, view.state, stage, progress.rounds, f"{progress.model_calls:,}", created, label))
     return DONE
 
@@ -73,4 +76,12 @@ def resume(options: argparse.Namespace) -> int:
     """carry on with a failed or cancelled job, or with a finished one under a higher budget or min_ess"""
     with Client(options.url) as client:
         print(options.id, client.job(options.id).resume(**_options.settings_from(options)).state)
+    return DONE
+
+
+def delete(options: argparse.Namespace) -> int:
+    """remove a job that has ended, with its result, for good"""
+    with Client(options.url) as client:
+        client.job(options.id).delete()
+    print(options.id, "deleted")
     return DONE

@@ -48,12 +48,14 @@ def is_petab(path: Path) -> bool:
 
 def _submit(client: Client, path: Path, entry: str, settings: dict[str, Any]) -> Job:
     """As an object, so that the files beside it go along. Where that cannot work, as source."""
+    name = path.name if entry == "model" else f"{path.name}:{entry}"
+    submit = partial(client._submit, settings=settings, idempotency_key=None, name=name)
     if is_petab(path):
-        return client.submit(PetabSpec.of(petab_files.from_path(path)).model_dump(), **settings)
+        return submit(PetabSpec.of(petab_files.from_path(path)).model_dump())
     try:
         with contextlib.redirect_stdout(sys.stderr):
             model = loading.entry_of_file(str(path), entry)
-        return client.submit(model, **settings)
+        return submit(model)
     except ServiceError as error:
         if not any(fault["field"] in ("model.python", "model.steinray") for fault in error.problem.get("errors", [])):
             raise
@@ -62,7 +64,7 @@ def _submit(client: Client, path: Path, entry: str, settings: dict[str, Any]) ->
         note(f"Sending {path.name} as source, since it cannot be sent as an object: {error.message.splitlines()[0]}")
     with loading.blaming_user(f"Reading {path}"):
         source = decode_source(path.read_bytes())
-    return client.submit({"kind": "python", "source": source, "entry": entry}, **settings)
+    return submit({"kind": "python", "source": source, "entry": entry})
 
 
 def run(options: argparse.Namespace) -> int:

@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterator, Mapping
 from types import TracebackType
 from typing import Any, Self
 
-from steinray._errors import InputError
+from steinray._errors import InputError, printable
 from steinray._jobs.specs import PickleSpec
 from steinray._jobs.wire import MOST_BODY_BYTES, JobPage, JobView
 from steinray._models.base import Model
 from steinray._models.loading import require_model
-from steinray._settings import Settings
+from steinray._settings import MOST_NAME, Settings
+from steinray_client._errors import ServiceError
 from steinray_client._http import Http, parsed
 from steinray_client._job import Job
 
@@ -20,6 +21,11 @@ def _plain(value: Any) -> Any:
     if hasattr(value, "tolist"):
         return value.tolist()
     raise InputError(f"A JSON model cannot hold a {type(value).__name__}. Submit a model object instead.")
+
+
+def _function_name(model: object) -> str | None:
+    name = getattr(model._function() if isinstance(model, Model) else model, "__name__", None)
+    return name if isinstance(name, str) and name.isidentifier() else None
 
 
 class Client:
@@ -56,6 +62,19 @@ class Client:
 
         Submitting the same thing again with the same `idempotency_key` gives the same job. `reuse` is a job, or its id.
         """
+        return self._submit(model, settings, idempotency_key, _function_name(model))
+
+    def _submit(self, model: Any, settings: dict[str, Any], idempotency_key: str | None, name: str | None) -> Job:
+        """`name` serves if the settings have none, and if the service is not one of those that predate names."""
+        if name and not settings.get("name"):
+            try:
+                return self._post(model, settings | {"name": printable(name)[:MOST_NAME]}, idempotency_key)
+            except ServiceError as error:
+                if not any(fault["field"] == "name" for fault in error.problem.get("errors", [])):
+                    raise
+        return self._post(model, settings, idempotency_key)
+
+    def _post(self, model: Any, settings: dict[str, Any], idempotency_key: str | None) -> Job:
         if isinstance(reuse := settings.get("reuse"), Job):
             settings["reuse"] = reuse.id
         elif not isinstance(reuse, str | None):
@@ -85,8 +104,8 @@ class Client:
         """Every job, newest first."""
         return [Job(self._http, view.id) for view in self._views()]
 
-    def _views(self) -> Iterator[JobView]:
-        params: dict[str, Any] = {"limit": 500}
+    def _views(self, **filters: str | None) -> Iterator[JobView]:
+        params: dict[str, Any] = {"limit": 500} | {name: value for name, value in filters.items() if value}
         while True:
             page = parsed(self._http.request("GET", "/v1/jobs", params=params), JobPage)
             yield from page.jobs

@@ -20,10 +20,12 @@ from pydantic import (
 from steinray._errors import InputError, suggestion
 
 MIN_PARTICLES = 4
+MOST_NAME = 200
 _MOST_GUESSES = 1000
 SERVICE_ONLY = ("workers", "cpus_per_worker", "gpus_per_worker")
 RAISABLE = ("max_rounds", "max_model_calls", "max_seconds", "min_ess")  # raising one carries a finished run on
-MAY_CHANGE = (*RAISABLE, "max_rhat", "call_timeout", "load_timeout", "reuse", *SERVICE_ONLY)  # between parts of a run
+# Between the parts of a run.
+MAY_CHANGE = (*RAISABLE, "max_rhat", "call_timeout", "load_timeout", "reuse", "name", *SERVICE_ONLY)
 _OF_TRANSPORT = ("method", "kernel", "scheme", "solver", "bandwidth", "max_iterations", "tolerance", "init", "verify")
 
 
@@ -51,6 +53,9 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
+    name: str | None = Field(
+        None, max_length=MOST_NAME, description="shown with the job (default: its file, function or formula)"
+    )
     particles: Count | None = Field(
         None, ge=MIN_PARTICLES, le=10**7, description="particles, and chains (default: max(128, 4d))"
     )
@@ -82,6 +87,11 @@ class Settings(BaseModel):
     workers: Count | None = Field(None, ge=1, le=10**5, description="actors (default: the job's share of the CPUs)")
     cpus_per_worker: Amount = Field(1, ge=0.01, le=10**4, description="CPUs that each actor reserves")
     gpus_per_worker: Amount = Field(0, ge=0, le=10**4, description="GPUs that each actor reserves")
+
+    @field_validator("name")
+    @classmethod
+    def _one_line(cls, value: str | None) -> str | None:
+        return " ".join((value or "").split()) or None
 
     @field_validator("solver")
     @classmethod

@@ -78,7 +78,8 @@ def admit(store: Store, capacity: Capacity, body: bytes, idempotency_key: str | 
     if request.model.runs_code and not allow_code:
         message = f"This service was started with --no-code, so it refuses the kind {request.model.kind!r}."
         raise Refusal(403, "code_not_allowed", message, errors=[("model.kind", message)])
-    submission = Submission(body, _digest(request), request.model.label(), request.seeded().record(), idempotency_key)
+    label, settings = request.model.label(), request.seeded().record()
+    submission = Submission(body, _digest(request), label, settings, idempotency_key, request.model.inputs())
     if earlier := store.earlier(submission):
         return earlier
     if request.reuse and earlier_job(store, request.reuse).state in LIVE:

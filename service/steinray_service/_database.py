@@ -72,6 +72,8 @@ class Database:
         self._writer, self._reader = (
             sqlite3.connect(uri, 30, uri=True, isolation_level=None, check_same_thread=False) for _ in "wr"
         )
+        # SQLite's own lower() knows only ASCII.
+        self._reader.create_function("casefold", 1, str.casefold, deterministic=True)
         self._writing, self._reading = threading.Lock(), threading.Lock()
         self._file = path.open("ab", buffering=0)  # it stays open, since closing it would drop SQLite's locks
         self._path = path

@@ -2,6 +2,7 @@
 
 import logging
 import sqlite3
+from codecs import BOM_UTF8
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, TypeVar
 from urllib.parse import quote
@@ -81,9 +82,11 @@ def jobs(
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
     cursor: Annotated[str | None, Query(pattern="^[0-9]{1,18}$")] = None,
     state: JobState | None = None,
+    verdict: Literal["verified", "unverified", "unchecked"] | None = None,
+    q: Annotated[str, Query(max_length=200)] = "",
 ) -> JobPage:
-    """List jobs, newest first."""
-    page = service.store.page(limit, None if cursor is None else int(cursor), state)
+    """List jobs, newest first. With `q`, those that have each of its words in their id, name, model or inputs."""
+    page = service.store.page(limit, None if cursor is None else int(cursor), state, verdict, q)
     return JobPage(jobs=[service.scheduler.explained(job) for job in page.jobs], next=page.next)
 
 
@@ -91,6 +94,12 @@ def jobs(
 def job(id: str, service: Service) -> JobView:
     """One job's state, progress and verdict."""
     return service.scheduler.explained(service.store.get(id))
+
+
+@router.get("/{id}/request", response_class=Response, responses={200: {"content": _REQUEST["content"]}})
+def submitted(id: str, service: Service) -> Response:
+    """The body that was submitted, with any code and data in it."""
+    return Response(service.store.request(id).removeprefix(BOM_UTF8), media_type="application/json")
 
 
 @router.get("/{id}/events", response_class=StreamingResponse, responses=_gives("text/event-stream"))

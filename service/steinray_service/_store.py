@@ -19,6 +19,9 @@ from steinray_service._problems import Refusal
 
 MOST_QUEUED = 1000
 _EVENTS_AT_ONCE = 200
+_SEARCHED = " || ' ' || ".join(
+    f"coalesce(json_extract(view, '$.{key}'), '')" for key in ("id", "name", "model", "inputs")
+)
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Submission:
     label: str
     settings: dict[str, Any]
     idempotency_key: str | None
+    inputs: str = ""
 
 
 @dataclass(frozen=True)
@@ -58,9 +62,8 @@ def _keyed(connection: sqlite3.Connection, key: str | None) -> tuple[str, str] |
 def _save(connection: sqlite3.Connection, view: JobView, kind: str, **changes: Any) -> JobView:
     view = view.model_copy(update=changes | {"last_event_id": view.last_event_id + 1})
     event = EventView(id=view.last_event_id, type=kind, state=view.state, **view.progress.model_dump())
-    connection.execute(
-        "UPDATE jobs SET state = ?, view = ? WHERE id = ?", [view.state, view.model_dump_json(), view.id]
-    )
+    stored = view.model_dump_json(exclude={"findings"})
+    connection.execute("UPDATE jobs SET state = ?, view = ? WHERE id = ?", [view.state, stored, view.id])
     connection.execute("INSERT INTO events VALUES (?, ?, ?)", [view.id, event.id, event.model_dump_json()])
     return view
 
@@ -108,6 +111,7 @@ class Store:
                 id=secrets.token_hex(8),
                 state="queued",
                 model=submission.label,
+                inputs=submission.inputs,
                 created_at=datetime.now(UTC),
                 settings=submission.settings,
                 progress=Progress(),
@@ -127,12 +131,17 @@ class Store:
             _job(connection, job)
             return bytes(connection.execute("SELECT body FROM requests WHERE job = ?", [job]).fetchone()[0])
 
-    def page(self, limit: int, before: int | None, state: JobState | None) -> JobPage:
-        query = "SELECT number, view FROM jobs WHERE number < ? AND state = coalesce(?, state) ORDER BY number DESC"
+    def page(
+        self, limit: int, before: int | None, state: JobState | None, verdict: str | None = None, search: str = ""
+    ) -> JobPage:
+        """The jobs that have every word of `search`, in any letter case, in their id, name, label or inputs."""
+        tests: list[tuple[str, int | str]] = [("number < ?", 2**62 if before is None else before)]
+        tests += [("state = ?", state)] if state else []
+        tests += [("json_extract(view, '$.verdict.status') = ?", verdict)] if verdict else []
+        tests += [(f"instr(casefold({_SEARCHED}), ?)", word) for word in search.casefold().split()]
+        query = f"SELECT number, view FROM jobs WHERE {' AND '.join(test for test, _ in tests)} ORDER BY number DESC"
         with self._database.read() as connection:
-            rows = connection.execute(
-                f"{query} LIMIT ?", [2**62 if before is None else before, state, limit + 1]
-            ).fetchall()
+            rows = connection.execute(f"{query} LIMIT ?", [*(value for _, value in tests), limit + 1]).fetchall()
             following = str(rows[limit - 1][0]) if len(rows) > limit else None
             return JobPage(jobs=[JobView.model_validate_json(view) for _, view in rows[:limit]], next=following)
 

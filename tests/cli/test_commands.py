@@ -134,6 +134,23 @@ def test_jobs_cancel_resume_and_result(service, command, folder, monkeypatch):
     assert command("watch", "../jobs")[0] == command("cancel", "nothing")[0] == 2
 
 
+@pytest.mark.slow
+def test_jobs_are_named_found_and_deleted(service, command, folder, monkeypatch):
+    monkeypatch.setenv("STEINRAY_URL", service.url)
+    (folder / "hump.py").write_text("import steinray as sr\nmodel = sr.LogDensity(lambda x: -x @ x, 1)")
+    for more in ([], ["--name", "second hump"]):
+        assert command("run", "hump.py", "--url", service.url, "--workers=1", "--no-verify", *more)[0] == 0
+    rows = [row.split(maxsplit=7) for row in command("jobs", "--search", "HUMP")[1].splitlines()[1:]]
+    assert [row[-1] for row in rows] == ["second hump", "hump.py"]
+    assert len(command("jobs", "--search", "hump", "--state", "failed")[1].splitlines()) == 1
+    assert command("delete", rows[0][0])[:2] == (0, f"{rows[0][0]} deleted\n")
+    assert command("delete", rows[0][0])[0] == 2
+    live = service.client.submit(Gate(folder).model)
+    code, _, errors = command("delete", live.id)
+    live.cancel()
+    assert (code, "Cancel it first" in errors) == (1, True)
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [

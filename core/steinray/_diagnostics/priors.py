@@ -7,6 +7,10 @@ from steinray._errors import listing
 from steinray._models.base import Target
 from steinray._types import Array
 
+# How each warning begins.
+PILED_UP = "The draws pile up against the prior"
+FAR_IN_TAIL = "The posterior lies far out in the tail of the prior"
+
 _RISK = 0.001  # that a posterior lies so far out by chance, in any coordinate
 # At a true bound, the prior's last 1e-15 lies at least this much nearer to it than its last 3e-5 does.
 _DEPTHS, _ABRUPT = (4, 8, np.inf), 1e-6
@@ -36,12 +40,10 @@ def prior_warnings(target: Target, x: Array) -> list[str]:
     warnings = []
     if piled:
         warnings.append(
-            f"The draws pile up against the prior: {listing(piled)}. The data would go further. Widen the prior, "
-            "unless that bound is a fact."
+            f"{PILED_UP}: {listing(piled)}. The data would go further. Widen the prior, unless that bound is a fact."
         )
     if far:
         warnings.append(
-            f"The posterior lies far out in the tail of the prior of {listing(far)}. The prior and the data disagree. "
-            "Check the units, or widen the prior."
+            f"{FAR_IN_TAIL} of {listing(far)}. The prior and the data disagree. Check the units, or widen the prior."
         )
     return warnings

@@ -28,6 +28,13 @@ def _one_message(given: Any, validate: Any) -> Any:
 _Prior = Annotated[Number | Annotated[str, Field(max_length=200)], WrapValidator(_one_message)]
 
 
+def decoded(data_base64: str) -> bytes:
+    try:
+        return base64.b64decode("".join(data_base64.split()), validate=True)
+    except ValueError:
+        raise field_error("model.data_base64", "It is not base64.") from None
+
+
 class FormulaSpec(Spec):
     """A formula, fitted to a table. Give the table in `data` or in `data_base64`."""
 
@@ -37,6 +44,7 @@ class FormulaSpec(Spec):
     formula: str = Field(examples=["y ~ a * exp(-k * t)"])
     data: str | None = Field(None, description="the table, as text")
     data_base64: str | None = Field(None, description="the table's file, in base64: text in any encoding, or .xlsx")
+    file: str | None = Field(None, max_length=255, description="the name of the table's file, which is only shown")
     prior: dict[Annotated[str, Field(max_length=200)], _Prior] = Field({}, max_length=200)
     noise: NoiseSpec | None = Field(None, description="default: normal, with an unknown sd called sigma")
     decimal: Mark | None = Field(None, description="the table's decimal mark (default: detected)")
@@ -46,15 +54,15 @@ class FormulaSpec(Spec):
         text = " ".join(self.formula[: 10 * _MOST_LABEL].split())
         return text if len(text) <= _MOST_LABEL else f"{text[: _MOST_LABEL - 1]}…"
 
+    def inputs(self) -> str:
+        return ", ".join(filter(None, [self.file, self.sheet and f"sheet {self.sheet}"]))
+
     def _content(self) -> tuple[str, str | bytes]:
         if self.data is not None and self.data_base64 is None:
             return "model.data", self.data
         if self.data is not None or self.data_base64 is None:
             raise field_error("model.data", "Give the table in exactly one of data and data_base64.")
-        try:
-            return "model.data_base64", base64.b64decode("".join(self.data_base64.split()), validate=True)
-        except ValueError:
-            raise field_error("model.data_base64", "It is not base64.") from None
+        return "model.data_base64", decoded(self.data_base64)
 
     def load(self) -> FormulaModel:
         with blaming("model.formula"):

@@ -2,7 +2,9 @@
 
 import base64
 import inspect
+import reprlib
 import sys
+from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -17,6 +19,12 @@ from steinray._version import __version__
 
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 BUILTINS = {name: getattr(examples, name) for name in examples.__all__}
+_MOST_INPUTS = 200
+
+
+def _written(args: Mapping[str, Any]) -> str:
+    text = ", ".join(f"{name}={reprlib.repr(value)}" for name, value in args.items())
+    return text if len(text) <= _MOST_INPUTS else f"{text[: _MOST_INPUTS - 1]}…"
 
 
 class Spec(BaseModel):
@@ -27,6 +35,10 @@ class Spec(BaseModel):
     def label(self) -> str:
         """A few words for a list of jobs."""
         raise NotImplementedError
+
+    def inputs(self) -> str:
+        """A few more, which tell jobs with one label apart."""
+        return ""
 
     def load(self) -> Model:
         """On a worker."""
@@ -48,6 +60,9 @@ class BuiltinSpec(Spec):
 
     def label(self) -> str:
         return self.name
+
+    def inputs(self) -> str:
+        return _written(self.args)
 
     def load(self) -> Model:
         if self.name not in BUILTINS:
@@ -74,6 +89,9 @@ class PythonSpec(Spec):
     def label(self) -> str:
         return f"python: {self.entry}"
 
+    def inputs(self) -> str:
+        return _written(self.args)
+
     def load(self) -> Model:
         return loading.from_source(self.source.removeprefix("\ufeff"), self.entry, self.args)
 
@@ -87,6 +105,9 @@ class ImportSpec(Spec):
 
     def label(self) -> str:
         return self.entry
+
+    def inputs(self) -> str:
+        return _written(self.args)
 
     def load(self) -> Model:
         return loading.from_import(self.entry, self.args)

@@ -3,10 +3,11 @@
 import os
 from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeAlias
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, computed_field, model_validator
 
+from steinray._diagnostics.findings import Findings, findings_of
 from steinray._diagnostics.verdict import Verdict
 from steinray._jobs.formula_spec import FormulaSpec
 from steinray._jobs.petab_spec import PetabSpec
@@ -65,11 +66,16 @@ class Problem(BaseModel):
 
 
 class JobView(BaseModel):
-    """A job. `waiting` says why it is not making progress, and `model` is a short label."""
+    """A job. `waiting` says why it is not making progress.
+
+    `model` is a short label, `inputs` its arguments or its file, and `name` the setting, or else that label.
+    """
 
     id: str
     state: JobState
+    name: str = ""
     model: str
+    inputs: str = ""
     created_at: datetime
     started_at: datetime | None = None
     finished_at: datetime | None = None
@@ -79,6 +85,16 @@ class JobView(BaseModel):
     verdict: Verdict | None = None
     error: Problem | None = None
     last_event_id: int
+
+    @model_validator(mode="after")
+    def _named(self) -> Self:
+        self.name = self.name or self.settings.get("name") or self.model
+        return self
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def findings(self) -> Findings | None:
+        return findings_of(self.verdict) if self.verdict else None
 
 
 class JobPage(BaseModel):

@@ -279,6 +279,10 @@ class Model(ABC):
     @abstractmethod
     def _target(self) -> Target: ...
 
+    def _function(self) -> Any:
+        """The user's function, if there is one, after which a job is named."""
+        return None
+
     def evaluate(self, p: Any) -> Evaluation:
         """Calls the model once, in this process, at the parameters `p`: a dict by name, or a vector if it takes one.
 

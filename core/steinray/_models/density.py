@@ -44,6 +44,9 @@ class LogDensity(Model):
         self._functions, self._step = (logp, grad, hessian), None if step is None else difference_step(step)
         self._transform, self._vectorized = Transform(parameters), bool(vectorized)
 
+    def _function(self) -> Any:
+        return self._functions[0]
+
     def _target(self) -> Target:
         transform, (logp, grad, hessian) = self._transform, self._functions
         arguments = Arguments(transform.layout, named=transform.named)

@@ -64,6 +64,9 @@ class InverseProblem(Model):
         prior, hidden = self._prior, self._likelihood.names
         return Arguments(prior.layout, named=prior.named, fixed=prior.fixed, hidden=hidden, order=prior.declared)
 
+    def _function(self) -> Any:
+        return self._forward
+
     def _target(self) -> Target:
         return InverseTarget(self)
 

@@ -41,6 +41,9 @@ class Likelihood(Model):
         self._step = None if step is None else difference_step(step, most=1)
         self._annotations = of_prior(prior)
 
+    def _function(self) -> Any:
+        return self._loglike
+
     def _target(self) -> Target:
         return _LikelihoodTarget(self)
 

@@ -9,6 +9,8 @@ from scipy.special import betainc, chdtrc, log_ndtr
 from steinray._models.outputs import data_field
 from steinray._types import Array
 
+MISFIT = "The model does not fit"  # how each warning begins
+
 _RISK = 0.002  # that a test of a true model's residuals gives a warning, over all its outputs
 _TOO_LARGE = 1.3  # times the noise. Many data would otherwise show a misfit too slight to matter
 _STRONG = 0.4  # a correlation between neighbours, for the same reason
@@ -46,7 +48,7 @@ def residual_warnings(outputs: Mapping[Any, tuple[Array, Array]]) -> list[str]:
         found = _too_large(scores, risk), _patterned(scores, risk) or _patterned(by_size, risk)
         if faults := ", and ".join(filter(None, found)):
             warnings.append(
-                f"The model does not fit {data_field(key)}: the best fit's residuals {faults}. "
+                f"{MISFIT} {data_field(key)}: the best fit's residuals {faults}. "
                 "These draws are the posterior of a model that the data reject. Check the model and the noise."
             )
     return warnings
