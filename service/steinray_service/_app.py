@@ -6,7 +6,7 @@ from fastapi import FastAPI
 
 from steinray._jobs.wire import JobRequest
 from steinray._version import __version__
-from steinray_service import _dashboard, _job_routes, _problems, _reference, _status_routes
+from steinray_service import _dashboard, _job_routes, _problems, _reference, _review_routes, _status_routes
 from steinray_service._guard import Guard
 from steinray_service._service import Parts
 
@@ -35,6 +35,7 @@ def create_app(parts: Parts, token: str) -> FastAPI:
     app = FastAPI(title="steinray", version=__version__, docs_url=None, redoc_url=None, redirect_slashes=False)
     app.state.parts = parts
     app.include_router(_job_routes.router)
+    app.include_router(_review_routes.router)
     app.include_router(_status_routes.router)
     app.include_router(_dashboard.router)
     app.include_router(_reference.router)

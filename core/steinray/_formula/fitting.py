@@ -81,9 +81,8 @@ def _require(good: Array, read: Columns, complaint: str, shown: Array) -> None:
         raise InputError(f"Row {read.rows[good.argmin()]}: {complaint.replace('{}', f'{shown[good.argmin()]:g}')}")
 
 
-def _noise_formulas(spec: NoiseSpec | None, table: Table, priors: Collection[str]) -> dict[str, list[str]]:
+def noise_formulas(texts: Collection[str], table: Table, priors: Collection[str]) -> dict[str, list[str]]:
     """The noise's formulas, each with the names in it. A column's own name, such as `err (abs)`, is no formula."""
-    texts = [] if spec is None else noise_names(spec)
     formulas = [text for text in texts if is_formula(text) and text not in priors and not table.find(text)]
     with blaming("model.noise"):
         return {text: parameters_in(text) for text in formulas}
@@ -131,8 +130,9 @@ def build(
         raise field_error(
             "model.noise", "sigma is in the formula, so give the noise's sd another name, and a prior under that name."
         )
-    formulas = _noise_formulas(noise, table, priors)
-    in_noise = [name for text in ([] if noise is None else noise_names(noise)) for name in formulas.get(text, [text])]
+    texts = [] if noise is None else noise_names(noise)
+    formulas = noise_formulas(texts, table, priors)
+    in_noise = [name for text in texts for name in formulas.get(text, [text])]
     named = [name for name in priors if noise is not None or name != "sigma"]
     columns = columns_of(formula, in_noise, table, named)
     measured = [name for name in formula.response.names if name in columns]

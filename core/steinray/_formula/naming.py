@@ -17,7 +17,7 @@ def nearest(name: str, known: Sequence[str]) -> str | None:
     return folded[close[0]] if close else None
 
 
-def _ranges(names: Sequence[str], table: Table) -> str:
+def ranges_of(names: Sequence[str], table: Table) -> str:
     """The scale of the data, which a prior must suit. No law is suggested, since a wrong one would be believed."""
     try:
         values = table.columns(list(dict.fromkeys(filter(None, map(table.find, names)))), None).values
@@ -50,7 +50,7 @@ def _unknown(
         field if near in columns else "model.prior",
         f"{name!r} has no prior, and is not a column.{guess} {known} "
         f"If it is a parameter, give it a prior that covers every value it could take, such as {name} = {law}."
-        f"{_ranges(names, table)}",
+        f"{ranges_of(names, table)}",
     )
 
 

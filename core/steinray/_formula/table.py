@@ -10,7 +10,7 @@ from itertools import islice
 
 import numpy as np
 
-from steinray._errors import InputError, listing, suggestion
+from steinray._errors import InputError, field_error, listing, suggestion
 from steinray._formula import delimited, files
 from steinray._formula.delimited import is_empty
 from steinray._formula.files import Cell, Row, rows_text
@@ -191,8 +191,9 @@ def _from_text(text: str, wanted: set[str]) -> Table:
     return replace(table, commented_out=body.commented_out())
 
 
-def _from_workbook(content: bytes, wanted: set[str], asked: str | None) -> Table:
-    sheets = sheets_of(content)
+def from_sheets(sheets: Mapping[str, Sheet], names: Iterable[str], asked: str | None) -> Table:
+    """The table of the sheet that is `asked` for, or else of the one that has these columns."""
+    wanted = set(map(key, names))
     if asked is not None and asked not in sheets:
         raise InputError(f"The workbook has no sheet {asked!r}. {suggestion(asked, sheets)}")
     hidden = [title for title, sheet in sheets.items() if sheet.hidden and asked is None]
@@ -204,9 +205,8 @@ def _from_workbook(content: bytes, wanted: set[str], asked: str | None) -> Table
     if not best:
         raise InputError(f"{_no_header()}{unread}")
     if len(titles) > 1 and best[0]:
-        raise InputError(
-            f"The sheets {listing([*map(repr, titles)])} all have these columns. "
-            "Name the sheet (on the command line, --sheet)."
+        raise field_error(
+            "model.sheet", f"The sheets {listing([*map(repr, titles)])} all have these columns. Name one."
         )
     sheet, at = sheets[titles[0]], headers[titles[0]][1]
     unsaved = {number for (number, _), value in sheet.formulas.items() if value is None}
@@ -220,9 +220,8 @@ def _from_workbook(content: bytes, wanted: set[str], asked: str | None) -> Table
 def read_table(content: str | bytes, wanted: Iterable[str], *, sheet: str | None = None) -> Table:
     """The names in `wanted` tell the header from a title above it, and the separator from other signs."""
     files.require_small(len(content))
-    keys = set(map(key, wanted))
     if isinstance(content, bytes) and files.is_workbook(content):
-        return _from_workbook(content, keys, sheet)
+        return from_sheets(sheets_of(content), wanted, sheet)
     if sheet is not None:
         raise InputError(f"The sheet {sheet!r} was asked for, but the table is text, not a workbook.")
-    return _from_text(content if isinstance(content, str) else files.text_of(content), keys)
+    return _from_text(content if isinstance(content, str) else files.text_of(content), set(map(key, wanted)))
