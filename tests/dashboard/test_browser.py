@@ -1,48 +1,22 @@
 """The dashboard, used as a person would use it."""
 
 import csv
-import re
 
 import numpy as np
 import pytest
 
+from dashboard.using import DECAY, TIMES, fill_in_fit, job_of, press, region, summary
 from harness import BANANA, QUICK, TOKEN, Gate, python_model, until
 
 expect = pytest.importorskip("playwright.sync_api").expect
 
 MARKUP = '<img src=x onerror=alert(1)><a href="https://example.org">b</a> &amp;'
 PARTICLES = "document.querySelector('.scatter')?.data?.at(-1)"
-TIMES = np.arange(12) / 2
-DECAY = 5 * np.exp(-0.4 * TIMES) + 0.05 * np.sin(7 * TIMES)
-
-
-def region(page, name):
-    return page.get_by_role("region", name=name)
 
 
 def plotted(page):
     page.wait_for_timeout(20)  # which lets playwright hear of the page's events
     return page.evaluate(f"{PARTICLES} && [{PARTICLES}.x, {PARTICLES}.y]")
-
-
-def summary(page):
-    rows = region(page, "Summary").locator("tbody tr")
-    rows.first.wait_for()
-    return {cells[0]: cells[1:] for cells in (text.split("\t") for text in rows.all_inner_texts())}
-
-
-def job_of(page, service):
-    page.wait_for_url(re.compile("#/jobs/"))
-    return service.client.job(page.url.rpartition("/")[2])
-
-
-def fill_in_fit(page, table, formula, priors):
-    page.get_by_label("Table", exact=True).set_input_files(
-        {"name": "data.csv", "mimeType": "text/csv", "buffer": table}
-    )
-    page.get_by_label("Formula").fill(formula)
-    page.get_by_label("Priors").fill(priors)
-    page.get_by_role("button", name="Fit").click()
 
 
 def test_signing_in_and_out(visitor, console):
@@ -130,22 +104,26 @@ def test_a_running_job_moves_and_survives_a_reload_a_lost_connection_and_a_cance
     shows_the_latest([0, 2])
 
 
-def test_fitting_an_uploaded_table_on_a_narrow_screen(page, service, console):
+@pytest.mark.slow
+def test_fitting_an_uploaded_table_on_a_narrow_screen(page, service):
     page.set_viewport_size({"width": 360, "height": 740})
     lines = [f"{t};{y:.4f}".replace(".", ",") for t, y in zip(TIMES, DECAY, strict=True)]
     table = "\r\n".join(["Zerfall", "t;Größe", *lines, "6;"]).encode("cp1252")
     page.get_by_role("link", name="Fit a table").first.click()
-    fill_in_fit(page, table, "Größe ~ a * exp(-k * t)", "a = normal(0, 10)")
-    expect(page.get_by_role("alert")).to_contain_text("Priors: 'k' has no prior")
-    expect(page.get_by_label("Priors")).to_be_focused()
-    assert "422" in console.pop()
-    fill_in_fit(page, table, "Größe ~ a * exp(-k * t)", "a = normal(0, 10)\n\nk ~ lognormal(0, 1)")
+    fill_in_fit(page, table, "Größe ~ a * exp(-k * t)", {"a": "normal(0, 10)"})
+    press(page, "Fit")
+    expect(page.get_by_role("alert")).to_contain_text("Prior of k: It has no prior")
+    expect(page.get_by_label("Prior of k")).to_be_focused()
+    page.keyboard.type("lognormal(0, 1)\n")
 
     shown = summary(page)
     assert [float(shown[name][0]) for name in "ak"] == pytest.approx([5, 0.4], rel=0.03)
     expect(page.get_by_text("1 of 13 rows was left out")).to_be_visible()
     expect(page.get_by_text("The prior sigma = halfnormal(")).to_be_visible()
     assert page.evaluate("document.documentElement.scrollWidth") == 360
+    edges = region(page, "Summary").locator("td").evaluate_all("all => all.map(td => td.getBoundingClientRect().right)")
+    assert len(edges) == 3 * 9
+    assert 0 < min(edges) <= max(edges) <= 360
     page.go_back()
     expect(page.get_by_label("Formula")).to_have_value("Größe ~ a * exp(-k * t)")
 

@@ -1,10 +1,7 @@
 // Talking to the service. The token travels in a header only, and lasts as long as the tab.
 
-const TOKEN = "steinray.token";
-
-/** Says "signed-out", "offline" and "online". */
-export const connection = new EventTarget();
-const announce = (what) => connection.dispatchEvent(new Event(what));
+import { announce, answered, lost, pause, watched } from "./connection.js";
+import { token as kept } from "./session.js";
 
 export class Problem extends Error {
   constructor(status, detail, errors = []) {
@@ -19,42 +16,45 @@ export class Problem extends Error {
   }
 }
 
-export const isSignedIn = () => sessionStorage.getItem(TOKEN) !== null;
+export const isSignedIn = () => kept.get() !== null;
 
 export async function signIn(token) {
   const wrong = new Problem(401, "The service does not accept this token.");
   if (/[^ -\xff]/.test(token)) throw wrong; // no header can hold it
   await request("models", { token }).catch((error) => Promise.reject(error.status === 401 ? wrong : error));
-  sessionStorage.setItem(TOKEN, token);
+  kept.set(token);
 }
 
-export function signOut() {
-  sessionStorage.removeItem(TOKEN);
-  announce("signed-out");
+function expire() {
+  if (!isSignedIn()) return;
+  kept.remove();
+  announce("expired");
 }
 
 export async function request(path, { token, headers, ...options } = {}) {
-  const Authorization = `Bearer ${token ?? sessionStorage.getItem(TOKEN)}`;
+  const Authorization = `Bearer ${token ?? kept.get()}`;
   let response;
   try {
-    response = await fetch(`v1/${path}`, { ...options, cache: "no-store", headers: { Authorization, ...headers } });
+    const sent = fetch(`v1/${path}`, { ...options, cache: "no-store", headers: { Authorization, ...headers } });
+    response = await watched(sent);
   } catch (error) {
     if (options.signal?.aborted) throw error;
+    lost();
     throw new Problem(0, "The service does not answer.");
   }
-  announce("online");
+  if (response.status < 500) answered();
   if (response.ok) return response;
-  if (response.status === 401 && token === undefined) signOut();
+  if (response.status === 401 && token === undefined) expire();
   const body = await response.json().catch(() => ({})); // a proxy's error page is not JSON
   throw new Problem(response.status, body.detail ?? `The service answered ${response.status}.`, body.errors);
 }
 
 export const json = async (path, options) => (await request(path, options)).json();
 
-export const submit = (job) =>
-  json("jobs", { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(job) });
-
-export const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
+export function post(path, body, { headers, ...options } = {}) {
+  const typed = { "Content-Type": "application/json", ...headers };
+  return json(path, { method: "POST", headers: typed, body: JSON.stringify(body), ...options });
+}
 
 /** The result of `action`, tried again for as long as the service is away. */
 export async function patiently(signal, action) {
@@ -65,10 +65,28 @@ export async function patiently(signal, action) {
     } catch (error) {
       // fetch reports a body that was cut short as a TypeError.
       if (!(error.passing || error instanceof TypeError)) throw error;
-      announce("offline");
+      lost();
       await pause(wait);
     }
   }
+}
+
+/** `task`, run one at a time. Calls that come meanwhile become one more run, after a rest as long as the last. */
+export function paced(task, failed) {
+  let busy = false;
+  let again = false;
+  return async () => {
+    again = true;
+    if (busy) return;
+    busy = true;
+    while (again) {
+      again = false;
+      const began = performance.now();
+      await task().catch(failed);
+      await pause(Math.min(Math.max(performance.now() - began, 30), 5000));
+    }
+    busy = false;
+  };
 }
 
 /** A job's events after the id `after`, until the stream ends or breaks. EventSource cannot send a token. */

@@ -1,10 +1,14 @@
 // Choosing the page. A page is a function of the element to fill and of a signal that says it has been left.
 
-import { connection, isSignedIn, signOut } from "./api.js";
+import { isSignedIn } from "./api.js";
+import { comparePage } from "./compare-page.js";
+import { connection } from "./connection.js";
 import { empty, failure, fill, h } from "./dom.js";
+import { editPage } from "./edit-page.js";
 import { fitPage } from "./fit-page.js";
 import { jobPage } from "./job-page.js";
 import { jobsPage } from "./jobs-page.js";
+import { endSession } from "./session.js";
 import { signInPage } from "./sign-in-page.js";
 import { startPage } from "./start-page.js";
 
@@ -14,30 +18,31 @@ const offline = document.querySelector("#offline");
 const back = () => h("p", {}, h("a", { href: "#/" }, "Back to the jobs"));
 let visit = new AbortController();
 
-function choose(path) {
-  if (!isSignedIn()) return ["Sign in", () => signInPage(main, show)];
-  const [, id] = path.match(/^#\/jobs\/([\w-]+)$/) ?? [];
+function choose(path, expired) {
+  if (!isSignedIn()) return ["Sign in", () => signInPage(main, show, expired)];
+  const [, id, edit] = path.match(/^#\/jobs\/([\w-]+)(\/edit)?$/) ?? [];
+  if (edit) return ["Edit and run again", (main, signal) => editPage(main, signal, id)];
   if (id) return [`Job ${id}`, (main, signal) => jobPage(main, signal, id)];
   const pages = {
     "#/": ["Jobs", jobsPage],
     "#/start": ["Start a model", startPage],
     "#/fit": ["Fit a table", fitPage],
+    "#/compare": ["Compare", comparePage],
   };
   return pages[path] ?? ["Not found", () => fill(main, empty(h("h1", {}, "There is no such page"), back()))];
 }
 
-async function show() {
+async function show(cause) {
   visit.abort();
   const { signal } = (visit = new AbortController());
-  const path = location.hash || "#/";
-  const [title, page] = choose(path);
+  const [path, query] = (location.hash || "#/").split(/\?(.*)/);
+  const [title, page] = choose(path, cause?.type === "expired");
   document.title = `${title} · steinray`;
   nav.hidden = !isSignedIn();
-  offline.hidden = true;
   for (const link of nav.querySelectorAll("a")) link.ariaCurrent = link.hash === path ? "page" : null;
   fill(main, empty("Loading…")).focus({ preventScroll: true });
   try {
-    await page(main, signal);
+    await page(main, signal, new URLSearchParams(query));
   } catch (error) {
     if (signal.aborted) return;
     visit.abort();
@@ -46,9 +51,17 @@ async function show() {
   }
 }
 
-connection.addEventListener("signed-out", show);
+connection.addEventListener("expired", show);
 connection.addEventListener("offline", () => (offline.hidden = false));
-connection.addEventListener("online", () => (offline.hidden = true));
-document.querySelector("#sign-out").addEventListener("click", signOut);
+connection.addEventListener("online", () => {
+  offline.hidden = true;
+  for (const stale of main.querySelectorAll(".unanswered")) {
+    stale.replaceWith(h("p.notice.queued", { role: "alert" }, "No reply came, but the service is back. Try again."));
+  }
+});
+document.querySelector("#sign-out").addEventListener("click", () => {
+  endSession();
+  show();
+});
 addEventListener("hashchange", show);
 show();

@@ -36,24 +36,26 @@ export function field(label, control, hint, kind = "field") {
 
 export const inlineField = (label, control) => field(label, control, null, "inline");
 
-/** A job's verdict once it has one: "succeeded" would flatter an unverified job. */
-export function badge(job) {
-  const word = job.verdict?.status ?? job.state;
-  return h(`span.badge.${word}`, {}, word);
-}
+export const code = (text) => h("code", {}, text);
 
 export const card = (title, controls, ...content) =>
   h("section.card.stack", { "aria-label": title }, h("div.row.apart", {}, h("h2", {}, title), controls), content);
 
 export const empty = (...content) => h("div.empty.stack.muted", {}, content);
 
-export const failure = (error) => h("p.notice.failed.lines", { role: "alert" }, error.message);
+/** One that is `unanswered` is reworded when the service is back. */
+export const failure = (error) =>
+  h(`p.notice.failed.lines${error.status === 0 ? ".unanswered" : ""}`, { role: "alert" }, error.message);
+
+export const notice = (tone, title, ...content) => h(`div.notice.stack.${tone}`, {}, h("h2", {}, title), content);
 
 /** `columns` holds [heading, the cell for an item, a class]. The first cell of a row is its heading. */
 export function table(label, columns, items) {
   const head = columns.map(([heading, , kind]) => h("th", { scope: "col", class: kind }, heading));
   const cells = (item) =>
-    columns.map(([, cell, kind], i) => h(i ? "td" : "th", { scope: !i && "row", class: kind }, cell(item)));
+    columns.map(([heading, cell, kind], i) =>
+      h(i ? "td" : "th", { scope: !i && "row", class: kind, "data-heading": heading }, cell(item)),
+    );
   const body = items.map((item) => h("tr", {}, cells(item)));
   const content = h("table", { "aria-label": label }, h("thead", {}, h("tr", {}, head)), h("tbody", {}, body));
   return h("div.scroll", {}, content);
@@ -77,6 +79,8 @@ export function actionButton(label, errors, action, attributes = {}) {
       () => fill(errors),
       (error) => fill(errors, failure(error)),
     );
-  const button = h("button", { type: "button", click: () => whileBusy(button, attempt), ...attributes }, label);
+  // The second click of a double click may land on a button that the first has only just put there.
+  const click = ({ detail }) => detail < 2 && whileBusy(button, attempt);
+  const button = h("button", { type: "button", click, ...attributes }, label);
   return button;
 }

@@ -1,25 +1,12 @@
 // The particles for a pair of parameters, and the marginals. Once a job has succeeded, its draws too.
 
 import { card, empty, fill, h, inlineField } from "./dom.js";
+import { columnsOf } from "./draws.js";
 import { counted } from "./format.js";
 import { Pager } from "./pager.js";
 import { discard, histogram, loadPlotly, scatter } from "./plots.js";
 
 const MARGINALS = 4;
-
-/** From arrays by name, each (points, ...shape), to a function for each label that gives its values. */
-function columnsOf(named) {
-  const columns = new Map();
-  for (const [name, points] of Object.entries(named)) {
-    const walk = (part, index) => {
-      if (Array.isArray(part)) return part.forEach((inner, i) => walk(inner, [...index, i]));
-      const label = index.length ? `${name}[${index.join(", ")}]` : name;
-      columns.set(label, () => points.map((point) => index.reduce((inner, i) => inner[i], point)));
-    };
-    walk(points[0], []);
-  }
-  return columns;
-}
 
 const lengthOf = (named) => Object.values(named)[0].length;
 
@@ -71,10 +58,11 @@ export class Ensemble {
     else this.#draw();
   }
 
+  /** Null takes them away, as when a finished job goes on. */
   showDraws(draws) {
     if (!this.#particles) return;
-    this.#draws = columnsOf(draws);
-    this.#marginalCaption.textContent = `Of the ${counted(lengthOf(draws), "draw")}.`;
+    this.#draws = draws && columnsOf(draws);
+    this.#marginalCaption.textContent = `Of the ${draws ? counted(lengthOf(draws), "draw") : "particles"}.`;
     this.#draw();
   }
 

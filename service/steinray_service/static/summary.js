@@ -1,7 +1,8 @@
 // A finished job's table of means and quantiles, and its downloads.
 
 import { download, json } from "./api.js";
-import { actionButton, card, empty, fill, h, table } from "./dom.js";
+import { actionButton, card, empty, fill, h, inlineField, table } from "./dom.js";
+import { columnsOf, interval } from "./draws.js";
 import { count, located, significant } from "./format.js";
 import { Pager } from "./pager.js";
 
@@ -15,13 +16,13 @@ const FORMATS = [
 
 const place = (name) => (row) => located(row[name], row.sd);
 const ess = (name) => (row) => (row[name] === null ? "–" : count(Math.round(row[name])));
-const COLUMNS = [
+const columns = (percent) => [
   ["Parameter", (row) => row.label],
   ["Mean", place("mean"), "number"],
   ["Sd", (row) => significant(row.sd, 3), "number"],
-  ["5%", place("q5"), "number"],
+  [`${(100 - percent) / 2}%`, place("low"), "number"],
   ["Median", place("q50"), "number"],
-  ["95%", place("q95"), "number"],
+  [`${(100 + percent) / 2}%`, place("high"), "number"],
   ["Error of the mean", (row) => significant(row.mcse_mean, 2), "number"],
   ["Bulk ESS", ess("ess_bulk"), "number"],
   ["Tail ESS", ess("ess_tail"), "number"],
@@ -30,14 +31,21 @@ const COLUMNS = [
 
 export class Summary {
   element = h("div.slot");
-  #body = h("div.stack");
+  #body = h("div.stack.estimates");
   #errors = h("div.slot");
+  #edition = 0; // of the result, since a job that goes on gives another
   #id;
   #signal;
   #loaded;
 
   constructor(id, signal, loaded) {
     [this.#id, this.#signal, this.#loaded] = [id, signal, loaded];
+  }
+
+  withdraw() {
+    this.#edition++;
+    fill(this.element);
+    fill(this.#errors);
   }
 
   /** `size` is the count of numbers in the ensemble. */
@@ -55,13 +63,25 @@ export class Summary {
   }
 
   async #load() {
+    const edition = this.#edition;
     const result = await json(`jobs/${this.#id}/result`, { signal: this.#signal });
-    const rows = h("div");
-    const pager = new Pager("Find in the summary", 25, (labels) => {
-      const found = labels.map((label) => ({ ...result.summary[label], label }));
-      fill(rows, found.length ? table("Summary", COLUMNS, found) : empty("No parameter has such a name."));
-    });
-    fill(this.#body, rows, pager.element);
+    if (edition !== this.#edition) return;
+    const [rows, draws] = [h("div"), columnsOf(result.draws)];
+    const width = h("select", { change: () => draw() }, new Option("90%", 90), new Option("95%", 95));
+    let shown;
+    const draw = (labels = shown) => {
+      shown = labels;
+      const found = labels.map((label) => {
+        const [low, high] = interval(draws.get(label)?.() ?? [], +width.value);
+        return { ...result.summary[label], label, low, high };
+      });
+      fill(
+        rows,
+        found.length ? table("Summary", columns(+width.value), found) : empty("No parameter has such a name."),
+      );
+    };
+    const pager = new Pager("Find in the summary", 25, draw);
+    fill(this.#body, rows, h("div.row.apart", {}, inlineField("Interval", width), pager.element));
     pager.offer(Object.keys(result.summary));
     await this.#loaded(result);
   }
