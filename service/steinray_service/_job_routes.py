@@ -96,7 +96,7 @@ def job(id: str, service: Service) -> JobView:
     return service.scheduler.explained(service.store.get(id))
 
 
-@router.get("/{id}/request", response_class=Response, responses={200: {"content": _REQUEST["content"]}})
+@router.get("/{id}/request", response_class=Response, responses=_gives("application/json"))
 def submitted(id: str, service: Service) -> Response:
     """The body that was submitted, with any code and data in it."""
     return Response(service.store.request(id).removeprefix(BOM_UTF8), media_type="application/json")
