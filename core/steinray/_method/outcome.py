@@ -14,8 +14,8 @@ from steinray._layout import Layout
 from steinray._method.emulation.sampling import criteria
 from steinray._method.emulation.state import Emulation
 from steinray._method.extension import BUDGETS
+from steinray._method.optima import Optima
 from steinray._method.plan import least_calls
-from steinray._method.start.optima import Optima
 from steinray._method.state import State
 from steinray._models.base import Description
 from steinray._results.result import Optimum, Result, Stats
@@ -56,6 +56,16 @@ def unconstrained_draws(state: State) -> Array:
     warp = chains and (chains.best_warp if diagnosis else chains.warp)
     rows = [warp.inverse(x) if warp else x for x in window.x] if window else []
     return np.concatenate(rows) if rows else state.optima.x[:0]
+
+
+def doubt_of_search(state: State) -> str | None:
+    """A reason to stop that takes the place of "verified", if the search has shown that the draws may lack a part."""
+    window, scouts = _draws(state)[0], state.optima.scouts
+    if not state.optima.complete:
+        return "optima"
+    with np.errstate(all="ignore"):
+        missed = window and scouts and scouts.show_missed_mass(unconstrained_draws(state), window.log_weights)
+    return "missed_mass" if missed else None
 
 
 def _emulator_check(state: State) -> EmulatorCheck | None:

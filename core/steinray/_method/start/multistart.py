@@ -7,13 +7,15 @@ starts come in waves, for as long as their ends suggest that an optimum may be l
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import logsumexp
 
 from steinray._method.evaluation.curvature import Curvature, evaluate
 from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS, ShardedDensity
 from steinray._method.numerics.linalg import SINGULAR, ScaledEigen, dot
+from steinray._method.optima import Optima
+from steinray._method.scouts import Scouts
 from steinray._method.start import levenberg, model_checks
 from steinray._method.start.coverage import MATTERS, ONE_MODE, Coverage, rival_ceiling
-from steinray._method.start.optima import Optima
 from steinray._models.base import Description, Order, Points, Target
 from steinray._records import record
 from steinray._types import Array
@@ -45,6 +47,8 @@ class Search:
     at_random: Array | None = None  # U where this wave's starts began
     log_mass: float = -np.inf  # about the best start, at the end of the last stretch
     finished: bool = False
+    guessed: Array | None = None  # the guesses among each row's `counts`
+    scouts: Scouts | None = None  # where the first wave began
 
     @property
     def wave_steps(self) -> int:
@@ -81,6 +85,18 @@ def spread(description: Description, x: Array) -> Array:
     return _HALF_WIDTH * x * _RADII[np.linspace(0, len(_RADII) - 1, len(x)).round().astype(int), None]
 
 
+def scouts_of(description: Description, x: Array, energy: Array) -> Scouts:
+    """For all the points of one `spread`."""
+    if description.has_prior:
+        stretches, squeezed = np.array(_STRETCHES)[:, None, None], x / _FURTHEST_START
+        z = _FURTHEST_START * np.arctanh(squeezed) / stretches
+        parts = (-(z**2) / 2 - np.log(np.sqrt(2 * np.pi) * stretches * (1 - squeezed**2))).sum(2)
+    else:
+        sides = _HALF_WIDTH * _RADII[:, None]
+        parts = np.where(abs(x).max(1) <= sides, -x.shape[1] * np.log(2 * sides), -np.inf)
+    return Scouts(x, -energy - logsumexp(parts, 0) + np.log(len(parts) / max(len(x), 1)))
+
+
 def _draw(rng: np.random.Generator, description: Description, count: int) -> Array:
     """Starting points come in mirrored pairs, so that both signs of each parameter are tried."""
     shape = count // 2, description.dimension
@@ -95,7 +111,9 @@ def _started_at(density: ShardedDensity, x: Array) -> Search:
 
 def begin(density: ShardedDensity, rng: np.random.Generator, guesses: Array) -> Search:
     search = _started_at(density, np.r_[_draw(rng, density.description, STARTS), guesses])
-    return replace(search, at_random=search.points.energy[:STARTS])
+    guessed = np.r_[np.zeros(STARTS, int), np.ones(len(guesses), int)]
+    x, energy = search.points.x[:STARTS], search.points.energy[:STARTS]
+    return replace(search, at_random=energy, guessed=guessed, scouts=scouts_of(density.description, x, energy))
 
 
 def _redrawn(rng: np.random.Generator, description: Description, count: int) -> Array:
@@ -278,6 +296,12 @@ def _distinct(search: Search, usable: Array, within: float) -> tuple[Array, Arra
     return kept, hits[kept].astype(int)
 
 
+def _guesses_at(search: Search, usable: Array, within: float) -> Array:
+    """How many of the starts that `_distinct` counts were guesses."""
+    counts = np.zeros(len(search.leader)) if search.guessed is None else search.guessed
+    return _distinct(replace(search, counts=counts), usable, within)[1]
+
+
 def _is_minimum(search: Search) -> Array:
     return search.points.smooth & (ScaledEigen.of(search.hessians).values[:, 0] > SINGULAR)
 
@@ -318,10 +342,12 @@ def _next_wave(density: ShardedDensity, rng: np.random.Generator, search: Search
         waves=search.waves + 1,
         wave_began=search.steps,
         at_random=new.at_random,
+        scouts=search.scouts,
+        guessed=np.r_[_guesses_at(search, usable, _SAME_OPTIMUM), np.zeros(len(new.points), int)],
     )
 
 
-def optima(search: Search, target: Target) -> Optima:
+def optima(search: Search, target: Target, *, trusts_guesses: bool = True) -> Optima:
     """The converged starts with positive curvature, without those that lie within one sd of a better one."""
     points, usable = search.points, search.converged.copy()
     if not target.description.exact_hessian:
@@ -330,4 +356,5 @@ def optima(search: Search, target: Target) -> Optima:
     found = Optima.by_laplace(
         target, points.x[rows], points.energy[rows], search.hessians[rows], search.converged[rows], hits
     )
-    return replace(found, complete=_coverage(search).enough)
+    guessed = trusts_guesses * _guesses_at(search, search.converged & _is_minimum(search), ONE_MODE)
+    return replace(found, complete=_coverage(search).trusting(guessed).enough, scouts=search.scouts)
