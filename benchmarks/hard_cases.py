@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
-from scipy.special import gammaln, i0, i1, softmax
+from scipy.special import digamma, gammaln, i0, i1, polygamma, softmax
 
 import steinray as sr
 from benchmarks import cases
@@ -66,6 +66,22 @@ def labels(count: int = 3) -> Case:
     model = sr.Likelihood(loglike, {"mu": stats.norm(np.full(count, groups.mean()), 20)}, vectorized=True)
     centres = groups.mean(1)
     return Case(model, lambda draws: _errors(draws["mu"], centres.mean(), np.sqrt(centres.var() + 1 / 30)))
+
+
+def skewed_modes(dimension: int = 20) -> Case:
+    """Two far modes, skewed opposite ways in every coordinate, which is the logarithm of a gamma variable."""
+    import jax.numpy as jnp
+
+    weight, centre, scale, shape = np.array([[0.7, 0.3], [1, -1], [1 / 4, -1 / 3], [1, 2]])
+
+    def logp(p: Any) -> Any:
+        u = (p["x"][:, None] - centre) / scale
+        parts = (shape * u - jnp.exp(u) - gammaln(shape) - np.log(abs(scale))).sum(0) + np.log(weight)
+        return jnp.logaddexp(*parts)
+
+    means = centre + scale * digamma(shape)
+    sd = np.sqrt(weight @ (scale**2 * polygamma(1, shape) + (means - weight @ means) ** 2))
+    return Case(sr.from_jax(logp, {"x": sr.Real(dimension)}), lambda draws: _errors(draws["x"], weight @ means, sd))
 
 
 def angles(count: int = 4, *, vectorized: bool = True) -> Case:
@@ -173,6 +189,7 @@ HARD: dict[str, Callable[[], Case]] = {
     "period_unknown_noise": partial(period, known_noise=False),
     "period_black_box": partial(period, vectorized=False),
     "labels": labels,
+    "skewed_modes": skewed_modes,
     "angles": partial(angles, vectorized=False),
     "change_point": change_point,
     "funnel": funnel,

@@ -58,6 +58,7 @@ HARDER = {
     "mixing": (sr.examples.double_banana, lambda state: state.chains and state.chains.schedule.finding),
     "funnel": (lambda: cases.funnel(8), lambda state: state.chains and state.chains.warp and state.chains.window),
     "modes": (lambda: hard_cases.labels(2).model, lambda state: state.chains and state.chains.window),
+    "jumps": (lambda: hard_cases.skewed_modes(9).model, lambda state: state.chains and state.chains.window),
     "tempering": (lambda: hard_cases.change_point().model, lambda state: state.tempering and state.tempering.finished),
 }
 

@@ -7,6 +7,7 @@ from scipy import stats
 
 import steinray as sr
 from method.stepping import evaluator_on
+from steinray._method.mcmc.modes import Modes
 from steinray._method.mcmc.moves.base import Training
 from steinray._method.numerics import mixtures
 from steinray._method.numerics.mass_matrix import MassMatrix
@@ -43,6 +44,9 @@ def poor_mixture(rng):
 
 MIXTURE = poor_mixture(np.random.default_rng(1))
 MASS_MATRIX = MassMatrix.from_covariances(np.array([0.1, 0.3]), np.array([[1, 0.2], [0.2, 0.7]]), 2 * np.eye(2))
+MODES = Modes(
+    np.array([[0.7, 0.2], [-0.9, 0.6]]), np.array([[[3, 1], [1, 5]], [[2, 0], [0, 1.5]]]), np.array([0.8, 0.2])
+)
 
 
 def poor_training():
@@ -60,7 +64,8 @@ def poor_training():
         energy=0.7 * history.energy + 0.5 * history.x[:, 0],
         gradient=history.x @ [[12, 9], [9, 12]],
     )
-    return Training(history.take(np.arange(30)), MASS_MATRIX, MIXTURE, history, history.x, history.gradient, 0.7)
+    known = history, history.x, history.gradient
+    return Training(history.take(np.arange(30)), MASS_MATRIX, MIXTURE, *known, 0.7, modes=MODES)
 
 
 def least_p_value(move):

@@ -63,6 +63,12 @@ def test_far_modes_get_their_true_weights_where_laplaces_are_wrong():
     assert (result.draws["x"][:, 0] > 0).mean() == pytest.approx(0.7, abs=0.025)
 
 
+@pytest.mark.slow
+def test_modes_that_no_proposal_fits_are_joined_by_tempered_jumps():
+    case = hard_cases.skewed_modes()
+    assert max(case.errors(verified(case.model, max_rounds=1000).draws)) <= 0.1
+
+
 def needle(vectorized):
     """Nine tenths of the mass lie in a basin that no random start reaches."""
 

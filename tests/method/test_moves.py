@@ -22,6 +22,7 @@ from steinray._method.mcmc.moves.scale_shift import ScaleShift
 from steinray._method.mcmc.moves.shared_round import SharedRound
 from steinray._method.mcmc.moves.surrogate_hmc import GradientField, SurrogateHmc
 from steinray._method.mcmc.moves.table import MOVES
+from steinray._method.mcmc.moves.tempered_jump import TemperedJump
 
 NODES = exact(np.random.default_rng(1), 40)
 FIELDS = {
@@ -68,8 +69,9 @@ def test_moves_that_share_a_round_are_exact(local, share):
         lambda: STRETCHING,
         lambda: JUMPING,
         lambda: fitted(DelayedAcceptance),
+        lambda: fitted(TemperedJump),
     ],
-    ids=["surrogate_hmc", "independence", "scale_shift", "crank_nicolson", "delayed_acceptance"],
+    ids=["surrogate_hmc", "independence", "scale_shift", "crank_nicolson", "delayed_acceptance", "tempered_jump"],
 )
 @pytest.mark.slow
 def test_this_check_notices_a_missing_correction(monkeypatch, move):

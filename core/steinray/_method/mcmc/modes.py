@@ -60,11 +60,15 @@ class Modes:
         """The points, with every mode moved onto the heaviest. Their covariance is then that within a mode."""
         return x - self.x[self.nearest(x)] + self.x[0]
 
+    def weights(self, owner: Array) -> Array:
+        """With which to propose each mode, given the `nearest` of some states."""
+        seen = (self.mass + np.bincount(owner, minlength=len(self.x)) / len(owner)) / 2
+        return (1 - _EVEN_SHARE) * seen + _EVEN_SHARE / len(self.x)
+
     def proposal(self, rng: np.random.Generator, states: Array) -> mixtures.Mixture:
         """Each mode has its Laplace approximation, a wider Student-t, and components fitted to its own `states`."""
         owner, count = self.nearest(states), len(self.x)
-        weights = (self.mass + np.bincount(owner, minlength=count) / len(states)) / 2
-        weights = (1 - _EVEN_SHARE) * weights + _EVEN_SHARE / count
+        weights = self.weights(owner)
         spread = covariance(self.x) + np.linalg.inv(self.hessians).mean(0)
         whole = mixtures.defensive(self.x.mean(0), spread, self.x[:0], self.hessians[:0])
         parts = [whole.for_mode(rng, self.x[k], self.hessians[k], states[owner == k], weights[k]) for k in range(count)]

@@ -12,6 +12,7 @@ from steinray._method.mcmc.moves.base import Move, Training
 from steinray._method.mcmc.moves.delayed_acceptance import DelayedAcceptance
 from steinray._method.mcmc.moves.hmc import leapfrog_steps
 from steinray._method.mcmc.moves.independence import Independence
+from steinray._method.mcmc.moves.tempered_jump import jump_steps
 from steinray._method.mcmc.schedule import Facts, Schedule
 from steinray._method.numerics.mass_matrix import MassMatrix
 from steinray._method.optima import Optima
@@ -99,7 +100,8 @@ class Chains:
 
     @property
     def rounds_per_transition(self) -> int:
-        return 1 if self.schedule.cheap else 1 + leapfrog_steps(self.experience.step_size)
+        size, jumps = self.experience.step_size, bool(self.experience.modes)
+        return 1 if self.schedule.cheap else 1 + leapfrog_steps(size) + jumps * jump_steps(size)
 
     def facts(self, description: Description) -> Facts:
         # An emulator that the run began with was given nodes in the tails on purpose. Any other has only the chains'.
@@ -127,5 +129,5 @@ def training_of(points: Points, experience: Experience, kernel: Kernel) -> Train
         kernel.independence.mixture,
         *known,
         experience.emulator,
-        several_modes=experience.modes is not None,
+        modes=experience.modes,
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from steinray._method.emulator.density import Emulator
 from steinray._method.evaluation.density import Density
+from steinray._method.mcmc.modes import Modes
 from steinray._method.numerics.mass_matrix import MassMatrix
 from steinray._method.numerics.mixtures import Mixture
 from steinray._models.base import Order, Points
@@ -28,7 +29,7 @@ class Training:
     step_size: float  # of HMC's leapfrog steps, in whitened units
     emulator: Emulator | None = None  # a thorough one, if the run began by emulating the model
     esjd_to_beat: float = 0.0  # of the moves in use, for a move that is only worth its cost if it is faster
-    several_modes: bool = False  # which no local move passes between
+    modes: Modes | None = None  # which no local move passes between
 
 
 @dataclass(frozen=True)

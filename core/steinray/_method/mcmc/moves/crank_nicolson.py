@@ -35,7 +35,7 @@ class CrankNicolson(MetropolisHastings):
 
     @classmethod
     def fit(cls, density: Density, rng: np.random.Generator, training: Training) -> Self:
-        return cls(training.mixture, _JUMP_SHARE * training.several_modes)
+        return cls(training.mixture, _JUMP_SHARE * bool(training.modes))
 
     def propose(self, density: Density, rng: np.random.Generator, x: Array) -> tuple[Array, Array]:
         (n, d), mixture, parts = x.shape, self.mixture, self.mixture.components

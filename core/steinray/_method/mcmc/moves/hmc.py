@@ -19,7 +19,7 @@ _MOST_STEPS = 32  # bounds the rounds of one transition, however small the step 
 _ROUNDING = 0.25  # added to the count of steps before rounding, since a short trajectory loses more than a long one
 _SHORT_STEPS = (0.2, 0.7)  # the range of a further factor, for the chains that take short steps
 TARGET_ACCEPTANCE = 0.8  # Stan's default
-_DIVERGENT = 1000  # an error in the energy, as in Stan
+DIVERGENT = 1000  # an error in the energy, as in Stan
 _ADAPTATION_GAIN = 1.5  # a mean over many chains has little noise, so the step can follow it at once
 
 
@@ -64,7 +64,7 @@ class Hmc:
                 break
             gain = start[finite] - trial.energy[finite] - dot(momentum[finite], momentum[finite]) / 2
             probability[finite] = np.nan_to_num(np.exp(np.minimum(0, gain)))
-            divergent[finite] = ~(gain > -_DIVERGENT)
+            divergent[finite] = ~(gain > -DIVERGENT)
             if not len(finite := finite[~divergent[finite]]):  # going on would call the model at wild points
                 break
         accepted = np.isfinite(trial.energy) & (rng.random(n) < probability)

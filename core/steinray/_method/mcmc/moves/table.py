@@ -9,6 +9,7 @@ from steinray._method.mcmc.moves.delayed_acceptance import DelayedAcceptance
 from steinray._method.mcmc.moves.hmc import Hmc
 from steinray._method.mcmc.moves.independence import Independence
 from steinray._method.mcmc.moves.surrogate_hmc import SurrogateHmc
+from steinray._method.mcmc.moves.tempered_jump import TemperedJump
 from steinray._method.mcmc.schedule import Phase
 
 # The chains hold their gradients in the phase "hmc" alone.
@@ -18,6 +19,7 @@ MOVES: dict[type[Move], tuple[Phase, ...]] = {
     DelayedAcceptance: ("delayed_acceptance",),
     CrankNicolson: ("gradient_free", "hmc"),
     Hmc: ("hmc",),
+    TemperedJump: ("hmc",),
 }
 
 
