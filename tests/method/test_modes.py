@@ -15,6 +15,7 @@ from steinray._method.emulator.density import Scales, owners
 from steinray._method.numerics.linalg import inliers
 from steinray._method.optima import Optima
 from steinray._method.start import multistart
+from steinray._method.start.coverage import Coverage
 
 EITHER_PATH = pytest.mark.parametrize("vectorized", [True, False], ids=["exact", "emulated"])
 
@@ -32,6 +33,16 @@ def test_a_period_is_found_among_its_aliases(known_noise):
     assert max(case.errors(result.draws)) <= 0.1
     assert result.optima[0].starts >= 3
     assert len(result.optima) > 20
+
+
+def test_three_starts_at_the_best_of_many_narrow_optima_do_not_end_the_search():
+    hits = np.array([3] + [1] * 11 + [2] * 5 + [3] * 5)
+    among_aliases = Coverage(900 + 20.0 * np.arange(len(hits)), hits, starts=128, ceiling=1400)
+    assert (among_aliases.enough, among_aliases.settled) == (True, False)
+    assert replace(among_aliases, hits=np.r_[20, hits[1:]]).settled
+    assert replace(among_aliases, ceiling=930).settled
+    case = hard_cases.period()
+    assert max(case.errors(verified(case.model, seed=37).draws)) <= 0.1
 
 
 def test_a_budget_that_ends_the_search_says_that_it_had_not_seen_enough():

@@ -23,6 +23,8 @@ def rival_ceiling(best: float, at_random: Array) -> float:
 _HEAVY = 5  # above the lowest U: about a hundredth of its density
 _ENOUGH_HITS = 3  # starts that reach a heavy optimum. Another with a basin like it is missed one time in twenty
 _MOST_ALONE = 0.1  # of the starts. It estimates the chance that one more would find a new rival (Good, 1953)
+_NARROW = 0.05  # of the starts, which reach one optimum
+_MOST_UNSEEN = 0.02  # rivals, for each that has been seen
 # The fewest starts: where there are rivals, where the model folds but no twin has been found, and where most starts end
 # at a poor optimum. In the last case, they find a basin that covers 5% of the starting region in 96 runs of 100.
 _WITH_RIVALS, _WITH_A_FOLD, RUGGED_STARTS = 16, 32, 64
@@ -64,6 +66,18 @@ class Coverage:
     @property
     def rivals(self) -> int:
         return max(0, int((self.energy < self.ceiling).sum()) - 1)
+
+    @property
+    def settled(self) -> bool:
+        """Enough, and no better optimum is likely to be among the rivals that no start has reached.
+
+        Where the best optimum is as narrow as its many rivals, its three starts may have been luck. Their hits say
+        more of how many such optima are unseen (Chao, 1987), and any of those is as likely to be the best.
+        """
+        hits = self.hits[self.energy < self.ceiling]
+        unseen = self.alone * (self.alone - 1) / (2 * ((hits == 2).sum() + 1))
+        narrow = self.hits[self._heavy].max(initial=0) < _NARROW * self.starts
+        return self.enough and not (narrow and unseen > _MOST_UNSEEN * len(hits))
 
     @property
     def enough(self) -> bool:

@@ -144,7 +144,7 @@ class Multistart:
         return replace(search, finished=any_finite and not (search.active.any() or self._wants_more(search)))
 
     def _wants_more(self, search: Search) -> bool:
-        return search.starts < self.fewest or (search.waves < _MOST_WAVES and not _coverage(search).enough)
+        return search.starts < self.fewest or (search.waves < _MOST_WAVES and not _coverage(search).settled)
 
 
 def _ending_slow_wave(search: Search) -> Search:

@@ -188,7 +188,8 @@ def _wants_more(search: ThriftySearch) -> bool:
     """The next starts need not wait for stragglers that could not settle the matter, unless they may be the best."""
     best = min(search.starts, key=lambda start: start.point.energy[0])
     stragglers = sum(start.status == "active" for start in search.starts)
-    return best.status != "active" and stragglers <= max(_FEW_ACTIVE, search.wanted // 8) and not search.coverage.enough
+    ready = best.status != "active" and stragglers <= max(_FEW_ACTIVE, search.wanted // 8)
+    return ready and not search.coverage.settled
 
 
 def _next_candidates(description: Description, search: ThriftySearch) -> list[int]:
