@@ -13,6 +13,7 @@ from steinray._models.inverse import InverseProblem
 from steinray._models.log_likelihood import Likelihood
 from steinray._models.petab.entry import from_petab
 from steinray._models.priors.joint import Gaussian
+from steinray._results.comparison import compare
 from steinray._results.predict import Prediction, predict
 from steinray._results.result import Result, load
 from steinray._sample import sample
@@ -35,6 +36,7 @@ __all__ = [
     "Result",
     "SteinrayError",
     "UMBridge",
+    "compare",
     "examples",
     "from_jax",
     "from_numpyro",

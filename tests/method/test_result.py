@@ -1,6 +1,6 @@
 import errno
 import os
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, replace
 
 import arviz
 import h5netcdf
@@ -19,7 +19,7 @@ def result():
 def assert_same(loaded, result):
     for field in fields(result):
         pair = [getattr(each, field.name) for each in (loaded, result)]
-        np.testing.assert_equal(*(map(vars, pair) if field.name == "_calls" and result._calls else pair))
+        np.testing.assert_equal(*(map(asdict, pair) if field.name in ("_calls", "_fit") and pair[1] else pair))
 
 
 def test_a_saved_result_loads_whole_and_arviz_reads_it(result, tmp_path):
@@ -38,6 +38,7 @@ def test_names_that_netcdf_forbids_survive(result, tmp_path):
         result,
         draws={name: result.draws["x"] + i for i, name in enumerate(names)},
         particles={name: result.particles["x"] + i for i, name in enumerate(names)},
+        _prior={name: result._prior["x"] + i for i, name in enumerate(names)},
     )
     odd.save(tmp_path / "odd.nc")
     assert_same(sr.load(tmp_path / "odd.nc"), odd)

@@ -7,7 +7,7 @@ import steinray as sr
 
 MODELS = "InverseProblem Likelihood LogDensity Gaussian Real Positive Interval Periodic Command UMBridge"
 ADAPTERS = "from_jax from_numpyro from_petab from_pymc"
-OTHERS = "sample predict load Result Prediction noise examples SteinrayError InputError ModelError ClusterError"
+OTHERS = "sample predict compare load Result Prediction noise examples SteinrayError InputError ModelError ClusterError"
 
 
 def test_the_exported_names():

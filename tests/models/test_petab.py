@@ -296,6 +296,11 @@ def test_the_curvature_ties_a_scale_to_the_dynamics(load):
 @pytest.mark.parametrize("emulate", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_the_posterior_is_that_of_quadrature_and_predicts_the_measurements(scaled, emulate):
     result = sr.sample(scaled, seed=0, min_ess=2000, progress=False, **({} if emulate else {"emulate": False}))
+    (series,) = result._fit.series
+    at = result._fit.draws[0]  # of the first chain
+    own = scaled.evaluate({name: draws[at] for name, draws in result.draws.items()})
+    assert series.predicted[0] == pytest.approx(own.predicted, rel=0.01)
+    assert series.log_likelihood[0].sum() == pytest.approx(own.log_likelihood, abs=0.1)
     assert (result.verdict.status, result.emulation is not None) == ("verified", emulate)
     assert not any("does not fit" in warning for warning in result.verdict.warnings)
 

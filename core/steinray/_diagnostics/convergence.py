@@ -1,6 +1,6 @@
 """Convergence diagnostics, as in Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021) and in ArviZ.
 
-Every function takes draws of shape (parameters, chains, draws), and gives one number for each parameter.
+Unless it says otherwise, a function takes draws of shape (parameters, chains, draws), and gives a number for each.
 """
 
 from collections.abc import Callable
@@ -85,6 +85,25 @@ def ess_tail(draws: Array) -> Array:
 def mean_error(draws: Array) -> Array:
     """The Monte Carlo standard error of the mean."""
     return draws.std((1, 2), ddof=1) / np.sqrt(_ess(_split(draws)))
+
+
+def by_scattered_draws(values: Array, chains: Array) -> tuple[float, float]:
+    """The Monte Carlo error of the mean, and the bulk ESS, of one quantity (n,) at any draws of the `chains` (n,).
+
+    The chains are independent, so the spread of their sums gives a mean's variance, whichever draws were picked.
+    """
+    values, chains = values[np.isfinite(values)], chains[np.isfinite(values)]
+    if (count := len(np.unique(chains))) < 2:
+        return np.nan, np.nan
+    if not np.ptp(values):
+        return 0.0, len(values)
+
+    def variance_of_mean(each: Array) -> float:
+        return (np.bincount(chains, each - each.mean()) ** 2).sum() * count / (count - 1) / len(each) ** 2
+
+    scores = _normal_scores(values[None])[0]
+    least = scores.var(ddof=1) / len(scores)  # draws picked at random do no better than independent ones
+    return variance_of_mean(values) ** 0.5, scores.var(ddof=1) / max(variance_of_mean(scores), least)
 
 
 def _squares(draws: Array) -> Array:

@@ -18,6 +18,12 @@ MOST_BROKEN = 0.01  # of the calls. The region where the model fails then holds 
 MOST_DIVERGENT = 0.002
 _CONSTANT = 1e-12  # a relative range that rounding alone can give
 _NEVER = 1e9  # the shortfall of a window whose statistics are not even finite
+_MOST_PREDICTED, _MOST_PREDICTED_NUMBERS = 2048, 2**19  # enough draws for a leave-one-out score, in at most 4 MB
+
+
+def most_predicted(observations: int) -> int:
+    """The draws whose predictions are kept for the result."""
+    return min(_MOST_PREDICTED, _MOST_PREDICTED_NUMBERS // max(observations, 1))
 
 
 @record("window")
@@ -32,13 +38,15 @@ class Window:
     not_finite: int = 0
     log_weights: Array = field(default_factory=lambda: np.empty(0))  # of the independence proposals
     divergent: int = 0  # trajectories of HMC
+    predicted: tuple[Array, ...] = ()  # the first chains' predictions, at evenly spaced transitions
+    predicted_at: tuple[int, ...] = ()  # the numbers of those transitions
 
     def __len__(self) -> int:
         return len(self.x)
 
     @property
     def nbytes(self) -> int:
-        return sum(len(rows) * rows[0].nbytes for rows in (self.x, self.values, self.energy) if rows)
+        return sum(len(rows) * rows[0].nbytes for rows in (self.x, self.values, self.energy, self.predicted) if rows)
 
     def with_draw(
         self, points: Points, before: Tally, after: Tally, log_weights: Array, divergent: int = 0
@@ -53,14 +61,27 @@ class Window:
             self.not_finite + after.not_finite - before.not_finite,
             np.r_[self.log_weights, log_weights],
             self.divergent + divergent,
+            *self._thinned(points.predicted),
         )
+
+    def _thinned(self, latest: Array) -> tuple[tuple[Array, ...], tuple[int, ...]]:
+        """The predictions with one more transition's. Their spacing doubles whenever they would be too many."""
+        if not latest.size:
+            return (), ()
+        most = most_predicted(latest.shape[1])
+        spacing = 1 << (len(self) // max(1, most // len(latest))).bit_length()
+        rows = zip((*self.predicted_at, len(self)), (*self.predicted, latest[:most].copy()), strict=True)
+        kept = {at: predicted for at, predicted in rows if at % spacing == 0} or {len(self): latest[:most].copy()}
+        return tuple(kept.values()), tuple(kept)
 
     @property
     def diverges(self) -> bool:
         return self.divergent > MOST_DIVERGENT * sum(map(len, self.x))
 
     def without_first(self, count: int) -> "Window":
-        return replace(self, x=self.x[count:], values=self.values[count:], energy=self.energy[count:])
+        at = tuple(number - count for number in self.predicted_at if number >= count)
+        rest = replace(self, x=self.x[count:], values=self.values[count:], energy=self.energy[count:])
+        return replace(rest, predicted=self.predicted[len(self.predicted) - len(at) :], predicted_at=at)
 
 
 @record("diagnosis")

@@ -50,8 +50,12 @@ class Verdict:
     warnings: list[str]
     basis: str = ""
 
+    @property
+    def _meaning(self) -> str:
+        return _MEANING[self.status]
+
     def __str__(self) -> str:
-        lines = [f"{self.status}: {_MEANING[self.status]}"]
+        lines = [f"{self.status}: {self._meaning}"]
         if basis := self.basis or (_EXACT if self.status == "verified" else ""):
             lines.append(f"  draws: {basis}")
         return "\n".join(lines + [f"  reason: {r}" for r in self.reasons] + [f"  warning: {w}" for w in self.warnings])

@@ -21,6 +21,8 @@ from steinray._models.likelihood.noise import NegativeBinomial, Noise, Poisson
 from steinray._models.likelihood.noise_formula import is_formula, parameters_in
 from steinray._models.likelihood.noise_spec import KINDS, NoiseModelSpec, NoiseSpec, noise_names
 from steinray._models.priors.joint import NamedPrior
+from steinray._models.series import design_of
+from steinray._models.source import written
 from steinray._types import Array
 
 _PRIOR_DRAWS = 500
@@ -123,8 +125,14 @@ def _require_defined(curve: _Curve, prior: NamedPrior, read: Columns) -> None:
 
 
 def build(
-    formula: Formula, table: Table, given: Mapping[str, float | str], noise: NoiseSpec | None, decimal: Mark | None
+    formula: Formula,
+    table: Table,
+    given: Mapping[str, float | str],
+    noise: NoiseSpec | None,
+    decimal: Mark | None,
+    source: Mapping[str, Any],
 ) -> FormulaModel:
+    """`source` has the `formula`, the `noise` and the `file` as they were written."""
     priors: dict[str, Any] = {name: number_or_text(law) if isinstance(law, str) else law for name, law in given.items()}
     if noise is None and "sigma" in formula.prediction.names and ("sigma" in priors or not table.find("sigma")):
         raise field_error(
@@ -171,9 +179,13 @@ def build(
     curve = _Curve(formula.prediction, fixed, free, len(data))
     _require_defined(curve, prior, read)
     model = "sigma" if noise is None else _noise(noise, data, {name: known[name] for name in columns}, read)
+    used = {"prior": written(priors), "sheet": table.sheet_title, "rows": read.rows}
     priors |= {name: known[name] for names in formulas.values() for name in names if name in columns}
     with blaming("model.noise"):
-        return FormulaModel(
-            InverseProblem(curve.values, data, priors, model, censored=sides, jacobian=curve.jacobian, vectorized=True),
-            notes,
+        problem = InverseProblem(
+            curve.values, data, priors, model, censored=sides, jacobian=curve.jacobian, vectorized=True
         )
+    design = design_of({columns[name]: known[name] for name in names if name in columns})
+    problem._source = {**source, **used}
+    problem._designs = {None: (source["formula"].partition("~")[0].strip().strip("`"), design)}
+    return FormulaModel(problem, notes)

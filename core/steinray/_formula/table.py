@@ -51,6 +51,7 @@ class Table:
     sheet: Sheet | None = None
     origin: str = ""  # sentences that say which sheet this is, where there are several
     commented_out: Sequence[int] = ()
+    sheet_title: str | None = None
 
     @cached_property
     def _keys(self) -> list[tuple[str, str]]:
@@ -214,7 +215,7 @@ def from_sheets(sheets: Mapping[str, Sheet], names: Iterable[str], asked: str | 
         sheet.rows[at], (row for row in sheet.rows[at + 1 :] if row[0] in unsaved or not is_empty(row[1])), None
     )
     origin = f"The sheet {titles[0]!r} was read, of the workbook's {len(sheets)}.{unread}" if len(sheets) > 1 else ""
-    return replace(table, sheet=sheet, origin=origin)
+    return replace(table, sheet=sheet, origin=origin, sheet_title=titles[0])
 
 
 def read_table(content: str | bytes, wanted: Iterable[str], *, sheet: str | None = None) -> Table:

@@ -71,6 +71,8 @@ class FormulaSpec(Spec):
             noise = None if self.noise is None else noise_from(self.noise)
         names = [*formula.response.names, *formula.prediction.names, *([] if noise is None else noise_names(noise))]
         field, content = self._content()
+        written = "sigma" if self.noise is None else self.model_dump(include={"noise"}, exclude_none=True)["noise"]
+        source = {"formula": self.formula, "noise": written, "file": self.file}
         with blaming(field):
             table = read_table(content, [name for name in names if name not in self.prior], sheet=self.sheet)
-            return build(formula, table, self.prior, noise, self.decimal)
+            return build(formula, table, self.prior, noise, self.decimal, source)

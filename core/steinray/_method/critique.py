@@ -1,5 +1,6 @@
 """At the end of a run: whether the model fits the data, and whether its prior lets it."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -37,10 +38,10 @@ def _warnings(best: Points | None, draws: Array, target: Target) -> list[str]:
         return of_fit + prior_warnings(target, draws)
 
 
-def critique(evaluator: Evaluator, state: State, *, may_call: bool = True) -> tuple[str, ...]:
-    """Warnings for the verdict."""
+def criticised(evaluator: Evaluator, state: State, *, may_call: bool = True) -> State:
+    """The state, with warnings for the verdict."""
     if not (evaluator.description.has_prior and len(draws := unconstrained_draws(state))):
-        return ()
+        return replace(state, critique=(), best_call=None)
     best = _best_call(evaluator, state) if may_call or evaluator.description.outputs else None
     job = partial(_warnings, best, draws[:: 1 + len(draws) // _MOST_DRAWS])
-    return tuple(evaluator.apply([job], timed=False)[0])
+    return replace(state, critique=tuple(evaluator.apply([job], timed=False)[0]), best_call=best)

@@ -23,14 +23,14 @@ from steinray._settings import Settings
 from steinray._types import Array
 
 
-def _emulation(state: State) -> Emulation | None:
+def emulation_drawn(state: State) -> Emulation | None:
     """If the draws are an emulator's."""
     return state.emulation if state.plan.emulate and state.emulation and state.emulation.values is not None else None
 
 
 def _reached(state: State) -> Array:
     """The points in hand, when there is no window of draws."""
-    if (emulation := _emulation(state)) and not (emulation.chains or state.stage == "transport"):
+    if (emulation := emulation_drawn(state)) and not (emulation.chains or state.stage == "transport"):
         assert emulation.values is not None
         return emulation.values
     if state.latest is not None:
@@ -42,8 +42,8 @@ def _reached(state: State) -> Array:
     return np.empty((0, len(state.labels)))
 
 
-def _draws(state: State) -> tuple[Window | None, Diagnosis | None]:
-    if (emulation := _emulation(state)) and emulation.chains:
+def window_drawn(state: State) -> tuple[Window | None, Diagnosis | None]:
+    if (emulation := emulation_drawn(state)) and emulation.chains:
         return emulation.chains.window, emulation.chains.diagnosis
     if not (chains := state.chains):
         return None, None
@@ -52,7 +52,7 @@ def _draws(state: State) -> tuple[Window | None, Diagnosis | None]:
 
 def unconstrained_draws(state: State) -> Array:
     """The result's draws, if it has a window of them."""
-    (window, diagnosis), chains = _draws(state), state.chains
+    (window, diagnosis), chains = window_drawn(state), state.chains
     warp = chains and (chains.best_warp if diagnosis else chains.warp)
     rows = [warp.inverse(x) if warp else x for x in window.x] if window else []
     return np.concatenate(rows) if rows else state.optima.x[:0]
@@ -60,7 +60,7 @@ def unconstrained_draws(state: State) -> Array:
 
 def doubt_of_search(state: State) -> str | None:
     """A reason to stop that takes the place of "verified", if the search has shown that the draws may lack a part."""
-    window, scouts = _draws(state)[0], state.optima.scouts
+    window, scouts = window_drawn(state)[0], state.optima.scouts
     if not state.optima.complete:
         return "optima"
     with np.errstate(all="ignore"):
@@ -69,14 +69,14 @@ def doubt_of_search(state: State) -> str | None:
 
 
 def _emulator_check(state: State) -> EmulatorCheck | None:
-    if not (emulation := _emulation(state)):
+    if not (emulation := emulation_drawn(state)):
         return None
     last = emulation.checks[-1] if emulation.checked else None
     return EmulatorCheck(last.bound, last.calls) if last else EmulatorCheck(math.inf, 0)
 
 
 def _why_it_stopped(state: State, settings: Settings, description: Description) -> list[str]:
-    reason, emulation = state.stop_reason, _emulation(state)
+    reason, emulation = state.stop_reason, emulation_drawn(state)
     if reason == "max_model_calls" and not state.abandoned:
         return [words.small_budget_reason(settings, least_calls(state.plan, settings, description))]
     if reason == "failed_calls" and emulation and emulation.chains:
@@ -88,7 +88,7 @@ def _why_it_stopped(state: State, settings: Settings, description: Description) 
 
 
 def _not_finite_share(state: State, diagnosis: Diagnosis | None) -> float:
-    if (emulation := _emulation(state)) and emulation.chains:
+    if (emulation := emulation_drawn(state)) and emulation.chains:
         return emulation.chains.walled_mass
     near = diagnosis.window if diagnosis else (state.abandoned or state.spent).tally
     return near.not_finite / max(near.calls, 1)
@@ -129,7 +129,7 @@ def _verdict(state: State, settings: Settings, description: Description, diagnos
 
 def _evidence(state: State, window: Window) -> LogEvidence | None:
     """An emulator's is corrected by the calls of its check."""
-    found, emulation = evidence.estimate(window.log_weights), _emulation(state)
+    found, emulation = evidence.estimate(window.log_weights), emulation_drawn(state)
     if not (found and emulation):
         return found
     check = emulation.checks[-1]
@@ -147,7 +147,7 @@ def _optimum(optima: Optima, k: int, layout: Layout) -> Optimum:
 def result_of(state: State, settings: Settings, description: Description, notes: Sequence[str] = ()) -> Result:
     """`notes` are more warnings for the verdict."""
     assert state.stop_reason
-    layout, (drawn, diagnosis) = description.layout, _draws(state)
+    layout, (drawn, diagnosis) = description.layout, window_drawn(state)
     window = np.array(drawn.values) if drawn else _reached(state)[:, None, :]  # the latter is laid out as one chain
     with np.errstate(all="ignore"):
         verdict = _verdict(state, settings, description, diagnosis)
@@ -170,6 +170,7 @@ def result_of(state: State, settings: Settings, description: Description, notes:
         optima=[_optimum(optima, k, layout) for k in np.argsort(-optima.mass, kind="stable")],
         log_evidence=_evidence(state, drawn) if drawn and verdict.status == "verified" else None,
         emulation=_emulator_check(state),
+        source=dict(description.source),
         _annotations=description.annotations,
         settings=settings.record() | {"particles": state.particles, "solver": state.plan.solver},
     )

@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from steinray._errors import InputError, ModelError
-from steinray._method.critique import critique
+from steinray._method.critique import criticised
 from steinray._method.evaluation.archive import Archive
 from steinray._method.evaluation.evaluator import BudgetSpent, Evaluator, Spent
 from steinray._method.extension import reopened
 from steinray._method.forecast import seconds_left, work_left
+from steinray._method.hindsight import with_hindsight
 from steinray._method.optima import Optima
 from steinray._method.outcome import doubt_of_search, result_of
 from steinray._method.paths.emulated import EmulatedPath
@@ -95,14 +96,14 @@ class Run:
                 try:
                     state = (self._emulated if self.state.plan.emulate else self._exact).advance(rng, self.state)
                     if state.stop_reason:
-                        state = replace(state, critique=critique(evaluator, state))
+                        state = criticised(evaluator, state)
                     state = replace(
                         state, generator=dict(rng.bit_generator.state), spent=evaluator.spent, scale=evaluator.scale
                     )
                     break
                 except BudgetSpent as spent:
                     state = replace(self.state, stop_reason=spent.setting, abandoned=evaluator.spent_so_far)
-                    state = replace(state, critique=critique(evaluator, state, may_call=False))
+                    state = criticised(evaluator, state, may_call=False)
                     break
                 except LostData:
                     self._transport.curvature = None
@@ -114,6 +115,8 @@ class Run:
         """If the run has not finished, it is taken to have been interrupted."""
         state = self.state if self.finished else replace(self.state, stop_reason="interrupted", abandoned=self.spent)
         result = result_of(state, self.settings, self.description, self.archive.warnings)
+        if self.finished:  # after an interruption, the workers may be in the middle of a call
+            result = with_hindsight(result, self._evaluator, state)
         return replace(result, _calls=reusable_calls(state, self.archive))
 
     def progress(self) -> Progress:

@@ -13,6 +13,7 @@ from steinray._method.start.multistart import Search
 from steinray._method.start.thrifty.search import ThriftySearch
 from steinray._method.tempering import Tempering
 from steinray._method.transport.ensemble import Ensemble
+from steinray._models.base import Points
 from steinray._records import record
 from steinray._types import Array
 
@@ -42,6 +43,7 @@ class State:
     leads: Array | None = None  # points on the user's scale, from which a repeated search starts too
     restarts: int = 0  # of the search, for a better basin
     critique: tuple[str, ...] = ()  # warnings of fit, once the run has ended
+    best_call: Points | None = None  # that they are about, with its whole prediction
 
     @property
     def particles(self) -> int:

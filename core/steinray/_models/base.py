@@ -4,7 +4,7 @@ import copy
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
@@ -18,6 +18,7 @@ from steinray._models.calls import CallLog, Tally, numbers
 from steinray._models.functions import UserFunction
 from steinray._models.labels import Labels
 from steinray._models.periodic import NO_CIRCLES, Circles
+from steinray._models.series import Series
 from steinray._records import record
 from steinray._threads import one_thread
 from steinray._types import Array
@@ -55,6 +56,7 @@ class Description:
     step: float | None = None  # the length of finite differences, where they do not find their own
     periodic: bool = False  # some parameter lies on a circle
     annotations: Annotations | None = None
+    source: Mapping[str, Any] = field(default_factory=dict)  # for `Result.source`
 
     @property
     def coordinates(self) -> Layout:
@@ -209,7 +211,7 @@ class Target(ABC):
     def user_log_density(self, x: Array, energy: Array) -> Array:
         """The log density on the user's scale, at points whose U is known."""
 
-    # The next six call no model. All but the first are for a simulator, had it given any `predicted` at x.
+    # The next seven call no model. All but the first are for a simulator, had it given any `predicted` at x.
 
     def known_energy(self, x: Array) -> tuple[Array, Array]:
         """The part of U that needs no call, such as the prior's, and its gradient."""
@@ -231,6 +233,10 @@ class Target(ABC):
 
     def fit_warnings(self, x: Array, predicted: Array) -> list[str]:
         """For one point, which is among the best."""
+        raise NotImplementedError
+
+    def series(self, values: Array, predicted: Array, generator: np.random.Generator) -> tuple[Series, ...]:
+        """Each output's data, with what these draws, on the user's scale, make of them. There may be no draw."""
         raise NotImplementedError
 
     def apply(self, job: Callable[["Target"], Any]) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from steinray._models.likelihood.readout import Readout
 from steinray._models.likelihood.residuals import residual_warnings
 from steinray._models.outputs import Outputs
 from steinray._models.priors.joint import Gaussian, build_prior
+from steinray._models.series import Design, Series
+from steinray._models.source import source_of
 from steinray._types import Array
 
 _MOST_KEPT = 500  # observations. A longer prediction is not worth sending back and interpolating
@@ -38,6 +41,8 @@ class InverseProblem(Model):
     """
 
     _annotations: Annotations | None = None  # a model that an earlier release pickled has none
+    _source: Mapping[str, Any] = MappingProxyType({})
+    _designs: Mapping[Any, tuple[str, Design]] = MappingProxyType({})  # by output: a name, in place of the data's own
 
     def __init__(
         self,
@@ -58,7 +63,7 @@ class InverseProblem(Model):
         self._step, self._vectorized = difference_step(step, most=1), bool(vectorized)
         self._outputs, self._prior = Outputs(data), build_prior(prior)
         self._likelihood: Misfit | Readout = Misfit(noise, self._outputs, self._prior, prior, censored)
-        self._annotations = of_prior(prior)
+        self._annotations, self._source = of_prior(prior), source_of(forward, prior=prior, noise=noise)
 
     def _arguments(self) -> Arguments:
         prior, hidden = self._prior, self._likelihood.names
@@ -77,6 +82,7 @@ class InverseTarget(Target):
     def __init__(self, problem: InverseProblem) -> None:
         self._prior, self._likelihood, self._outputs = problem._prior, problem._likelihood, problem._outputs
         self._step, self.circles = problem._step, problem._prior.circles()
+        self._designs = problem._designs
         layout, m, seen, arguments = self._prior.layout, self._outputs.size, self._outputs.seen, problem._arguments()
         owners = np.repeat(layout.names, [part.stop - part.start for part in layout.slices.values()])
         self._columns = np.flatnonzero([name not in self._likelihood.names for name in owners])  # forward's own
@@ -118,6 +124,7 @@ class InverseTarget(Target):
             step=self._step,
             periodic=bool(len(self.circles.columns)),
             annotations=problem._annotations,
+            source=dict(problem._source),
         )
 
     def _stacked(self, jacobian: Any, particles: tuple[int, ...]) -> Any:
@@ -212,6 +219,20 @@ class InverseTarget(Target):
 
     def fit_warnings(self, x: Array, predicted: Array) -> list[str]:
         return residual_warnings(self._likelihood.scores(predicted[0], self.to_user(x)[0]))
+
+    def series(self, values: Array, predicted: Array, generator: np.random.Generator) -> tuple[Series, ...]:
+        found = self._likelihood.observed()
+        if len(predicted):
+            best = np.nan_to_num(self._likelihood.energy(predicted, values), nan=np.inf).argmin()
+            for key, more in self._likelihood.pointwise(predicted, values, int(best), generator).items():
+                found[key] |= more
+        return tuple(Series(**self._placed(key), **parts) for key, parts in found.items() if len(parts["data"]))
+
+    def _placed(self, key: Any) -> dict[str, Any]:
+        name, design = self._designs.get(key, ("" if key is None else str(key), Design()))
+        if key not in self._designs and (axis := self._outputs.axis(key)):
+            design = Design("" if axis[0] is None else str(axis[0]), axis[1][~np.isnan(self._outputs.data[key])])
+        return {"name": name, "design": design}
 
     def _jacobian_in_z(
         self, z: Array, values: Array, predicted: Array, scale: Array | None, log: CallLog, owners: Array

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from steinray._models.external.base import External, require_single
 from steinray._models.functions import Arguments
 from steinray._models.priors.distributions import LOG_ROOT_TAU
 from steinray._models.priors.joint import Gaussian, Prior, build_prior
+from steinray._models.source import source_of
 from steinray._types import Array
 
 
@@ -26,6 +28,7 @@ class Likelihood(Model):
     """
 
     _annotations: Annotations | None = None  # a model that an earlier release pickled has none
+    _source: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(
         self,
@@ -39,7 +42,7 @@ class Likelihood(Model):
         require_single(loglike, vectorized)
         self._loglike, self._prior, self._vectorized = loglike, build_prior(prior), bool(vectorized)
         self._step = None if step is None else difference_step(step, most=1)
-        self._annotations = of_prior(prior)
+        self._annotations, self._source = of_prior(prior), source_of(loglike, prior=prior)
 
     def _function(self) -> Any:
         return self._loglike
@@ -74,7 +77,11 @@ class _LikelihoodTarget(DensityTarget):
         options = {"vectorized": model._vectorized, "hand_written": False, "step": model._step, "name": "loglike"}
         super().__init__(_FromPrior(prior), arguments, loglike, None, None, **options)  # type: ignore[arg-type]
         self.description = replace(
-            self.description, has_prior=True, directions=prior.directions, annotations=model._annotations
+            self.description,
+            has_prior=True,
+            directions=prior.directions,
+            annotations=model._annotations,
+            source=dict(model._source),
         )
         self.functions, self.fixed = (model._loglike,), prior.fixed
 

@@ -12,8 +12,9 @@ import xarray as xr
 
 from steinray._errors import DamagedResult, InputError
 from steinray._models.axes import Annotations
-from steinray._results import dimensions
+from steinray._results import dimensions, fit_groups
 from steinray._results.calls import ModelCalls
+from steinray._results.fit import Fit
 from steinray._types import Array
 from steinray._version import __version__
 
@@ -33,6 +34,9 @@ class Contents(NamedTuple):
     record: dict[str, Any]
     calls: ModelCalls | None = None
     annotations: Annotations | None = None
+    fit: Fit | None = None
+    prior: dict[str, Array] | None = None
+    log_density: Array | None = None
 
 
 _CALL_DIMENSIONS = {
@@ -71,6 +75,13 @@ def _groups(result: Contents) -> dict[str, xr.Dataset]:
     if more.constants:
         names = dimensions.variable_names({name: array[None] for name, array in more.constants.items()})
         groups["constant_data"] = dimensions.dataset(more.constants, names, more.axes, ())
+    if result.prior:
+        prior = {name: array[None] for name, array in result.prior.items()}
+        groups["prior"] = dimensions.dataset(prior, variables, more.axes, ("chain", "draw"))
+    if result.log_density is not None:
+        groups["sample_stats"] = dimensions.dataset({"lp": result.log_density}, {"lp": "lp"}, {}, ("chain", "draw"))
+    if result.fit:
+        groups |= fit_groups.groups_of(result.fit)
     return groups | ({"model_calls": _group_of_calls(result.calls)} if result.calls else {})
 
 
@@ -80,6 +91,18 @@ def _annotations_in(tree: Any, variables: dict[str, str]) -> Annotations | None:
         constants = {name: array.to_numpy() for name, array in tree["constant_data"].data_vars.items()}
         axes |= dimensions.axes_in(tree["constant_data"], {name: name for name in constants})
     return Annotations(axes, constants) if axes or constants else None
+
+
+def _prior_in(tree: Any, variables: dict[str, str]) -> dict[str, Array] | None:
+    """A group that another program has added may hold other variables."""
+    if "prior" not in tree.children or not all(variable in tree["prior"] for variable in variables.values()):
+        return None
+    return {name: tree["prior"][variable].to_numpy()[0] for name, variable in variables.items()}
+
+
+def _log_density_in(tree: Any) -> Array | None:
+    held = "sample_stats" in tree.children and "lp" in tree["sample_stats"]
+    return tree["sample_stats"]["lp"].to_numpy() if held else None
 
 
 def for_arviz(result: Contents) -> Any:
@@ -129,6 +152,7 @@ def from_bytes(content: bytes, source: str, build: Callable[[Contents], _Built])
             if version > FORMAT:
                 raise InputError(f"{source} has format {version}, and this steinray reads up to {FORMAT}. Upgrade it.")
             record = json.loads(tree.attrs["steinray"])
+            record.setdefault("version", str(tree["posterior"].attrs.get("inference_library_version", "unknown")))
             annotations = _annotations_in(tree, record["variables"])
             draws, particles = (
                 {name: tree[group][variable].to_numpy() for name, variable in record["variables"].items()}
@@ -136,8 +160,10 @@ def from_bytes(content: bytes, source: str, build: Callable[[Contents], _Built])
             )
             chains = int(tree["posterior"].sizes["chain"])
             calls = _calls_in(tree["model_calls"]) if "model_calls" in tree.children else None
+            fit = fit_groups.fit_in(tree) if "fit" in tree.children else None
+            prior, log_density = _prior_in(tree, record["variables"]), _log_density_in(tree)
         draws = {name: array.reshape(chains * array.shape[1], *array.shape[2:]) for name, array in draws.items()}
-        return build(Contents(draws, particles, chains, record, calls, annotations))
+        return build(Contents(draws, particles, chains, record, calls, annotations, fit, prior, log_density))
     except (InputError, MemoryError):
         raise
     except Exception as error:  # h5py, h5netcdf and xarray have many for a spoilt file

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from steinray._diagnostics.convergence import by_scattered_draws
 from steinray._errors import InputError, ModelError, listing
 from steinray._layout import Layout
 from steinray._models.base import Model
@@ -16,6 +17,7 @@ from steinray._models.loading import require_model
 from steinray._models.outputs import Outputs
 from steinray._models.simulating import Simulation
 from steinray._pool import LocalWorkers, Pool
+from steinray._results.intervals import quantiles_of
 from steinray._results.result import Result
 from steinray._settings import Settings
 from steinray._types import Array
@@ -35,11 +37,19 @@ class Prediction:
     """
 
     def __init__(
-        self, by_output: dict[Any, Array], parameters: dict[str, Array], data: Outputs, *, own: bool, noisy: bool
+        self,
+        by_output: dict[Any, Array],
+        parameters: dict[str, Array],
+        data: Outputs,
+        *,
+        own: bool,
+        noisy: bool,
+        chains: Array | None = None,
     ) -> None:
         self.draws: Any = by_output.get(None, by_output)
         self.parameters = parameters
         self._by_output, self._data, self._noisy = by_output, data, noisy
+        self._chains = chains  # that each row's draw came from
         self._own = own  # of the model's own simulator, so they line up with the data
 
     def __repr__(self) -> str:
@@ -64,17 +74,23 @@ class Prediction:
     def shape(self) -> tuple[int, ...]:
         return self.__array__().shape
 
-    def summary(self) -> "pd.DataFrame":
-        """A row for each predicted number: its mean, sd and quantiles, and the data if it predicts them."""
+    def summary(self, *, interval: float = 0.9) -> "pd.DataFrame":
+        """A row for each predicted number: its mean, sd, median and central `interval`, and any datum for it.
+
+        If the draws came from chains, `mcse_mean` and `ess_bulk` say how well these rows determine it.
+        """
         import pandas as pd
 
-        tables = {}
+        tables, quantiles = {}, quantiles_of(interval)
         for key, array in self._by_output.items():
             draws = pd.DataFrame(array.reshape(len(array), -1))
             columns = {"mean": draws.mean(), "sd": draws.std()} | {
-                f"q{q}": draws.quantile(q / 100) for q in (5, 50, 95)
+                name: draws.quantile(q) for name, q in quantiles.items()
             }
             tables[key] = pd.DataFrame(columns | ({"data": self._data.data[key]} if self._own else {}))
+            if self._chains is not None:
+                errors = [by_scattered_draws(column, self._chains) for column in draws.to_numpy().T]
+                tables[key][["mcse_mean", "ess_bulk"]] = np.reshape(errors, (-1, 2))
             if self._own and (axis := self._data.axis(key)):
                 tables[key].index = pd.Index(axis[1], name=axis[0])
         return tables[None] if None in tables else pd.concat(tables, names=["output"])
@@ -90,7 +106,8 @@ class Prediction:
         return draw(Bands(self._by_output, self._data, self._own, self._noisy), x, data_x, ax)
 
 
-def _chosen(result: Result, layout: Layout, count: int, generator: np.random.Generator) -> Array:
+def _chosen(result: Result, layout: Layout, count: int, generator: np.random.Generator) -> tuple[Array, Array | None]:
+    """The draws, and the chain of each if they are from chains."""
     if set(result.draws) != set(layout.names):
         raise InputError(
             f"result has the parameters {listing(list(result.draws))}, but model has {listing(layout.names)}. "
@@ -98,7 +115,8 @@ def _chosen(result: Result, layout: Layout, count: int, generator: np.random.Gen
         )
     if not (available := len(result.draws[layout.names[0]])):
         raise InputError("result has no draws: its budget ran out before the first round ended.")
-    return layout.join(result.draws, "result")[np.resize(generator.permutation(available), count)]
+    rows = np.resize(generator.permutation(available), count)
+    return layout.join(result.draws, "result")[rows], rows * result.chains // available if result.chains > 1 else None
 
 
 def _gathered(rows: list[Mapping[Any, Array] | Failure], values: Array, layout: Layout) -> dict[Any, Array]:
@@ -155,9 +173,9 @@ def predict(
     generator, simulation = np.random.default_rng(settings.seed), Simulation(model, forward, bool(noise))
     with closing(LocalWorkers(simulation, settings) if pool is None else pool._open(simulation, settings)) as workers:
         layout = workers.description.layout
-        values = _chosen(result, layout, draws, generator)
+        values, chains = _chosen(result, layout, draws, generator)
         seeded = np.column_stack([values, generator.integers(2**53, size=draws)])
         batches = workers.ask("simulate", np.array_split(seeded, min(draws, _MOST_BATCHES)), lambda: None)
         data = workers.ask("outputs", [values[:0]], lambda: None)[0]
     by_output = _gathered([row for batch in batches for row in batch], values, layout)
-    return Prediction(by_output, layout.split(values), data, own=forward is None, noisy=bool(noise))
+    return Prediction(by_output, layout.split(values), data, own=forward is None, noisy=bool(noise), chains=chains)

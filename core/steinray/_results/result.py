@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +16,10 @@ from steinray._files import write_whole
 from steinray._layout import Layout
 from steinray._models.axes import Annotations
 from steinray._results.calls import ModelCalls
+from steinray._results.fit import NO_FIT, Fit
+from steinray._results.intervals import quantiles_of
 from steinray._types import Array
+from steinray._version import __version__
 
 if TYPE_CHECKING:  # each is slow to import, and a worker needs none
     import pandas as pd
@@ -70,7 +73,7 @@ class Result:
     `draws[name]` is (chains × window, *shape), chain by chain, on the user's scale. `particles[name]` is
     (n, *shape): the ensemble as transport left it. `settings` holds what was used, the seed included.
     `log_evidence` is None unless the draws are verified and its own estimate can be trusted. `emulation` is None for
-    exact draws, and otherwise has the check of the emulator that they come from.
+    exact draws, and otherwise has the check of the emulator that they come from. `source` says what was fitted.
     """
 
     draws: dict[str, Array]
@@ -82,8 +85,14 @@ class Result:
     log_evidence: LogEvidence | None
     settings: dict[str, Any]
     emulation: EmulatorCheck | None = None
+    source: dict[str, Any] = field(default_factory=dict)
     _calls: ModelCalls | None = None  # for `reuse=`
     _annotations: Annotations | None = None
+    _fit: Fit | None = None
+    _prior: dict[str, Array] | None = None  # draws of it
+    _log_density: Array | None = None  # (chains, window): in the chains' own coordinates
+    _learning: dict[str, Any] | None = None  # the emulator's bound, against its calls
+    _version: str = __version__  # of the steinray that sampled
 
     def __repr__(self) -> str:
         count, stats = len(next(iter(self.draws.values()))), self.stats
@@ -98,21 +107,22 @@ class Result:
         columns = [array.reshape(len(array), int(np.prod(array.shape[1:]))) for array in self.draws.values()]
         return layout.labels, np.hstack(columns)
 
-    def summary(self) -> "pd.DataFrame":
+    def summary(self, *, interval: float = 0.9) -> "pd.DataFrame":
         """A row for each number: mean, sd, quantiles, Monte Carlo errors, effective sample sizes and R-hat.
 
-        The last five are NaN when the draws are particles, not chains.
+        The quantiles are the median and the ends of the central `interval`. The last five columns are NaN when the
+        draws are particles, not chains.
         """
         import pandas as pd
 
-        labels, flat = self._flat()
+        (labels, flat), quantiles = self._flat(), quantiles_of(interval)
         if len(flat) < 2:
             flat = np.full((2, len(labels)), np.nan)
         window = flat.reshape(self.chains, -1, len(labels)).swapaxes(0, 1) if self.chains > 1 else flat[None]
         with np.errstate(all="ignore"):
             sd = flat.std(0, ddof=1)
             columns = {"mean": flat.mean(0), "sd": sd}
-            columns |= dict(zip(("q5", "q50", "q95"), np.quantile(flat, [0.05, 0.5, 0.95], axis=0), strict=True))
+            columns |= dict(zip(quantiles, np.quantile(flat, list(quantiles.values()), axis=0), strict=True))
         columns |= {
             "mcse_mean": convergence.by_parameter(convergence.mean_error, window),
             "mcse_sd": flat.std(0) * convergence.by_parameter(convergence.relative_sd_error, window),
@@ -128,13 +138,51 @@ class Result:
 
         return pairs(*self._flat(), self.verdict.status, parameters)
 
+    def plot_fit(self, *, log: bool = False) -> "Figure":
+        """A matplotlib figure of the data, the posterior's bands and the residuals, with no new model call.
+
+        Each output and each group has a panel. With `log`, the data are on a logarithmic axis.
+        """
+        from steinray._results.fit_plot import figure_of
+
+        if not self._fit:
+            raise InputError(f"{NO_FIT} Use sr.predict(model, result).plot().")
+        return figure_of(self._fit, log=log)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Writes one HTML page that needs no other file: the answer, the verdict, the fit, the inputs and the cost."""
+        write_whole(Path(path), self._as_html())
+
+    def _prior_draws(self) -> dict[str, Array] | None:
+        """None if the user has replaced the draws with those of other quantities."""
+        ours, theirs = (
+            [(name, each.shape[1:]) for name, each in own.items()] for own in (self.draws, self._prior or {})
+        )
+        return self._prior if ours == theirs else None
+
+    def _as_html(self) -> bytes:
+        from steinray._results.report import Reported, as_html
+
+        (labels, flat), prior = self._flat(), self._prior_draws()
+        reported = Reported(
+            verdict=self.verdict,
+            summary=self.summary(),
+            draws=dict(zip(labels, flat.T, strict=True)),
+            prior=np.hstack([each.reshape(len(each), -1) for each in prior.values()]) if prior else None,
+            fit=self._fit,
+            log_evidence=self.log_evidence,
+            source=self.source,
+            settings=self.settings,
+            stats=asdict(self.stats),
+            version=self._version,
+        )
+        return as_html(reported)
+
     def to_arviz(self) -> Any:
         """The draws as ArviZ takes them: `InferenceData` under ArviZ 0.x, and otherwise an `xarray.DataTree`."""
         from steinray._results import netcdf
 
-        return netcdf.for_arviz(
-            netcdf.Contents(self.draws, self.particles, self.chains, self._record(), None, self._annotations)
-        )
+        return netcdf.for_arviz(self._contents()._replace(calls=None))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a netCDF file that `steinray.load` and ArviZ read. An older file is replaced whole or not at all."""
@@ -142,10 +190,14 @@ class Result:
 
         if (suffix := Path(path).suffix.lower()) in {*FOREIGN_SUFFIXES, ".csv", ".json"}:
             warnings.warn(f"{os.fspath(path)} will hold netCDF, not {suffix}. End its name in .nc.", stacklevel=2)
-        contents = netcdf.Contents(
-            self.draws, self.particles, self.chains, self._record(), self._calls, self._annotations
-        )
-        write_whole(Path(path), netcdf.to_bytes(contents))
+        write_whole(Path(path), netcdf.to_bytes(self._contents()))
+
+    def _contents(self) -> "Contents":
+        from steinray._results.netcdf import Contents
+
+        record = self._record() | {"learning": self._learning, "version": self._version}
+        optional = self._calls, self._annotations, self._fit, self._prior_draws(), self._log_density
+        return Contents(self.draws, self.particles, self.chains, record, *optional)
 
     def _record(self) -> dict[str, Any]:
         """Everything but the arrays, as JSON. steinray 0.1 refuses a new key inside any entry that it knows."""
@@ -160,6 +212,7 @@ class Result:
             ],
             "log_evidence": self.log_evidence and asdict(self.log_evidence),
             "settings": self.settings,
+            "source": self.source,
         }
 
 
@@ -179,6 +232,12 @@ def _from_contents(contents: "Contents") -> Result:
         emulation=emulation,
         _calls=contents.calls,
         _annotations=contents.annotations,
+        source=record.get("source") or {},
+        _fit=contents.fit,
+        _prior=contents.prior,
+        _log_density=contents.log_density,
+        _learning=record.get("learning"),
+        _version=record["version"],
     )
 
 

@@ -5,8 +5,10 @@ import io
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 from pydantic_core import to_json
 
+from steinray._results.fit import NO_FIT, Panel, panels_of
 from steinray._results.result import Result
 from steinray._types import Array
 
@@ -26,6 +28,19 @@ def as_json(result: Result) -> bytes:
     record = result._record() | {"optima": [asdict(optimum) for optimum in result.optima]}
     del record["optima_found"]
     return to_json(content | record, inf_nan_mode="null")
+
+
+def _plain_panel(panel: Panel) -> dict[str, Any]:
+    kind = {"O": "category", "M": "date"}.get(panel.x.dtype.kind, "number")
+    parts = vars(panel) | {"kind": kind, "x": np.datetime_as_string(panel.x) if kind == "date" else panel.x}
+    return {name: part.tolist() if isinstance(part, np.ndarray) else part for name, part in parts.items()}
+
+
+def fit_as_json(result: Result) -> bytes:
+    """What a page needs in order to draw the fit, and the emulator's bound."""
+    panels, notes = panels_of(result._fit) if result._fit else ([], [NO_FIT])
+    content = {"panels": list(map(_plain_panel, panels)), "notes": notes, "emulator": result._learning}
+    return to_json(content, inf_nan_mode="null")
 
 
 def _header(label: str) -> str:

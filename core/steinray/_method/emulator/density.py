@@ -98,6 +98,16 @@ class Emulator:
         """The patch that each point belongs to."""
         return owners([patch.scales for patch in self.patches], x)
 
+    def predictions(self, x: Array) -> Array:
+        """A simulator's outputs at each point, if those are what is interpolated."""
+        owner, predicted = self.owners(x), np.empty((len(x), len(self.patches[0].logged)))
+        for number, patch in enumerate(self.patches):
+            z, (n, k) = patch.scales.whiten(x[owner == number]), patch.nodes.shape
+            kernel = rbf.kernel(z @ patch.features, patch.nodes @ patch.features, gaussian=patch.shape.gaussian)[0]
+            y = np.hstack([kernel, gaussian_process.trend(z, len(patch.weights) > n + 1 + k)]) @ patch.weights
+            predicted[owner == number] = _predicted(y, patch.logged)
+        return predicted
+
 
 def owners(scales: Sequence[Scales], x: Array) -> Array:
     """Whose normal approximation is densest at each point.

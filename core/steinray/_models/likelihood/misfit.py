@@ -40,6 +40,12 @@ class _Block(ABC):
     """The noise of one output. It sees the observed entries only, except in `draw`."""
 
     names: frozenset[str] = frozenset()  # parameters that belong to the noise
+    _data: Array
+
+    @property
+    def sides(self) -> Array | None:
+        """The flags of censoring, if there are any."""
+        return None
 
     @abstractmethod
     def energy(self, predicted: Array, values: Array) -> Array: ...
@@ -54,6 +60,14 @@ class _Block(ABC):
     @abstractmethod
     def draw(self, predicted: Array, values: Array, generator: np.random.Generator) -> Array:
         """New observations about one prediction (k,), at one point (d,)."""
+
+    @abstractmethod
+    def replicate(self, predicted: Array, values: Array, generator: np.random.Generator) -> Array:
+        """New observations (n, m) in place of the data, for each of n points."""
+
+    @abstractmethod
+    def log_likelihoods(self, predicted: Array, values: Array) -> Array | None:
+        """Of each observation given the others (n, m), as leave-one-out needs. None if that has no closed form."""
 
     @abstractmethod
     def scores(self, predicted: Array, values: Array) -> Array:
@@ -154,6 +168,10 @@ class _Independent(_Block):
     def _law(self) -> Noise | Censored:
         return self._censored or self._noise
 
+    @property
+    def sides(self) -> Array | None:
+        return self._censored.sides if self._censored else None
+
     def _look_up(self, argument: str, name: str, prior: Prior) -> None:
         if (columns := _place(self._field, name, prior)) is None:
             self._known[argument] = np.atleast_1d(prior.fixed[name])
@@ -221,6 +239,15 @@ class _Independent(_Block):
         given = {name: np.where(usable, array, 1) for name, array in given.items()}
         return np.where(usable, self._noise._draw(predicted[None], given, generator)[0], np.nan)
 
+    def replicate(self, predicted: Array, values: Array, generator: np.random.Generator) -> Array:
+        given = self._given(predicted, values, self._seen)
+        usable = np.all([np.isfinite(array) for array in (predicted, *given.values())], axis=0)
+        given = {name: np.where(usable, array, 1) for name, array in given.items()}
+        return np.where(usable, self._noise._draw(predicted, given, generator), np.nan)
+
+    def log_likelihoods(self, predicted: Array, values: Array) -> Array | None:
+        return -self._law._energy(self._data, predicted, self._given(predicted, values, self._seen))
+
     def scores(self, predicted: Array, values: Array) -> Array:
         given = self._given(predicted[None], values[None], self._seen)
         return self._law._scores(self._data, predicted[None], given)[0]
@@ -279,6 +306,16 @@ class _Correlated(_Block):
             self._whole_factor = covariance_factor(self._field, self._covariance)
         return predicted + self._whole_factor @ generator.standard_normal(len(predicted))
 
+    def replicate(self, predicted: Array, values: Array, generator: np.random.Generator) -> Array:
+        return predicted + np.linalg.solve(self._whiten, generator.standard_normal(predicted.shape).T).T
+
+    def log_likelihoods(self, predicted: Array, values: Array) -> Array | None:
+        """With the precision P, observation i has the variance 1/Pᵢᵢ given the others, and lies (Pr)ᵢ/Pᵢᵢ off."""
+        if self.sides is not None:
+            return None
+        pull, precision = (predicted - self._data) @ self._whiten.T @ self._whiten, (self._whiten**2).sum(0)
+        return (np.log(precision) - pull**2 / precision) / 2 - LOG_ROOT_TAU
+
 
 _UNRELATED = 1e-9  # a correlation that rounding can leave
 
@@ -300,6 +337,10 @@ class _CensoredCorrelated(_Correlated):
         back = np.argsort(order)
         self._whiten = solve_triangular(factor, np.eye(len(factor)), lower=True)[np.ix_(back, back)].copy()
         self._constant, self._sides = np.log(np.diag(factor)[:exact]).sum() + exact * LOG_ROOT_TAU, sides
+
+    @property
+    def sides(self) -> Array | None:
+        return self._sides
 
     def scores(self, predicted: Array, values: Array) -> Array:
         exact = super().scores(predicted, values)
@@ -393,6 +434,24 @@ class Misfit:
         """For each output of one point: its residuals as normal scores, and its prediction."""
         return {
             key: (block.scores(predicted[part], values), predicted[part])
+            for key, (block, part) in zip(self.blocks, self._parts, strict=True)
+        }
+
+    def observed(self) -> dict[Any, dict[str, Any]]:
+        """For each output, the fields of `Series` that need no draw."""
+        return {key: {"data": block._data, "censored": block.sides} for key, block in self.blocks.items()}
+
+    def pointwise(
+        self, predicted: Array, values: Array, best: int, generator: np.random.Generator
+    ) -> dict[Any, dict[str, Any]]:
+        """For each output, the other fields of `Series`. The residuals are those of the point numbered `best`."""
+        return {
+            key: {
+                "residuals": block.scores(predicted[best, part], values[best]),
+                "predicted": predicted[:, part],
+                "replicated": block.replicate(predicted[:, part], values, generator),
+                "log_likelihood": block.log_likelihoods(predicted[:, part], values),
+            }
             for key, (block, part) in zip(self.blocks, self._parts, strict=True)
         }
 

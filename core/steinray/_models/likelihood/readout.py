@@ -146,6 +146,19 @@ class Readout:
             means[each.group.rows], names[each.group.rows] = each.mean[0], each.group.name
         return {name: (scores[names == name], means[names == name]) for name in dict.fromkeys(names)}
 
+    def observed(self) -> dict[Any, dict[str, Any]]:
+        return {None: {"data": self._data}}
+
+    def pointwise(
+        self, simulated: Array, values: Array, best: int, generator: np.random.Generator
+    ) -> dict[Any, dict[str, Any]]:
+        scores, mean, new, energy = np.empty((4, len(values), len(self._data)))
+        for each in self._evaluated(simulated, values):
+            rows, drawn = each.group.rows, each.noise._draw(each.centre, each.given, generator)
+            scores[:, rows], mean[:, rows] = each.noise._scores(each.data, each.centre, each.given), each.mean
+            new[:, rows], energy[:, rows] = np.exp(drawn) if each.group.in_logs else drawn, each.energy()
+        return {None: {"residuals": scores[best], "predicted": mean, "replicated": new, "log_likelihood": -energy}}
+
     def objection(self, simulated: Array, values: Array) -> str | None:
         for each in self._evaluated(simulated[None], values[None]):
             for i in np.flatnonzero(~(np.isfinite(each.centre[0]) & (each.scale[0] > 0))):

@@ -15,6 +15,8 @@ from steinray._models.petab.reading import read
 from steinray._models.petab.sbml import Sbml
 from steinray._models.petab.simulator import Simulator
 from steinray._models.priors.joint import NamedPrior
+from steinray._models.series import Design
+from steinray._models.source import written
 
 
 class PetabProblem(InverseProblem):
@@ -42,6 +44,11 @@ class PetabProblem(InverseProblem):
         self._jacobian, self._step, self._vectorized = None, 1e-3, False
         self._outputs = Outputs(np.zeros(len(outputs)))  # their layout alone: the likelihood holds the data
         self._likelihood = Readout(data, observation.groups(), np.array(observation.constants), free)
+        noise = {name: str(observable.noise) for name, observable in problem.observables.items()}
+        self._source = {"prior": written(problem.parameters), "noise": noise}
+        times = np.array([each.time for each in problem.measurements], float)
+        panels = [", ".join(filter(None, [each.observable, each.experiment])) for each in problem.measurements]
+        self._designs = {None: ("measurement", Design("time", times, np.array(panels, object)))}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """As its files alone, which outlast any version of the libraries."""
