@@ -8,7 +8,7 @@ from functools import partial
 
 from steinray._errors import InputError, SteinrayError, suggestion
 from steinray._version import __version__
-from steinray_cli import _check, _fit, _jobs, _run, _serve
+from steinray_cli import _check, _fit, _jobs, _report, _run, _serve
 from steinray_cli._output import BAD_INPUT, FAILED, note
 from steinray_client import ServiceError
 
@@ -23,7 +23,7 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     # No abbreviations: one that works today could become ambiguous in a later release.
     exact = partial(argparse.ArgumentParser, allow_abbrev=False)
     commands = parser.add_subparsers(dest="verb", metavar="COMMAND", required=True, parser_class=exact)  # type: ignore[call-overload]
-    for module in (_serve, _check, _run, _fit, _jobs):
+    for module in (_serve, _check, _run, _fit, _report, _jobs):
         module.register(commands)
     options, unknown = parser.parse_known_args(arguments)
     if unknown:

@@ -32,12 +32,23 @@ def _is_result(path: Path) -> bool:
     return head.startswith((b"chain,draw,", b'{"draws":')) or (head.startswith(b"\x89HDF") and b"steinray" in head)
 
 
+def _require_writable(out: Path) -> None:
+    if out.is_dir() or not out.parent.is_dir() or not os.access(out.parent, os.W_OK):
+        raise _refusal(f"cannot write {out}. It must be a file in a folder that exists and is writable.")
+
+
+def require_page(out: Path, source: str) -> None:
+    """For a report, whose suffix keeps it from replacing a result or a table."""
+    _require_writable(out)
+    if out.suffix.lower() not in (".html", ".htm") or _is_same(out, source):
+        raise _refusal(f"the report cannot be written to {out}. Give it a name of its own that ends in .html.")
+
+
 def require_safe(options: argparse.Namespace, source: str | Path | None = None, *, runs_code: bool = False) -> None:
     """`source` is the command's own input. If it `runs_code`, any file that is not a result may be an input too."""
     if (out := options.out) is None:
         return
-    if out.is_dir() or not out.parent.is_dir() or not os.access(out.parent, os.W_OK):
-        raise _refusal(f"cannot write {out}. It must be a file in a folder that exists and is writable.")
+    _require_writable(out)
     init, reuse, store = (getattr(options, name, None) for name in ("init", "reuse", "store"))
     inputs = [each for each in (source, init, reuse) if each]
     for folder in filter(None, (reuse, store)):

@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from steinray._errors import InputError
+from steinray._errors import InputError, printable
 from steinray._formula.files import MOST_BYTES, require_small
 from steinray._formula.fitting import FormulaModel
 from steinray._jobs.formula_spec import FormulaSpec
@@ -74,6 +74,7 @@ def _load(options: argparse.Namespace) -> tuple[FormulaSpec, FormulaModel]:
     typed = {"data_base64": options.table, "formula": "the formula"}
     given = {name: getattr(options, name) for name in ("formula", "noise", "decimal", "sheet")}
     given |= {"prior": _priors(options.prior), "data_base64": base64.b64encode(_content(options.table)).decode()}
+    given["file"] = None if options.table == "-" else printable(Path(options.table).name)[:255]
     try:
         spec = FormulaSpec(kind="formula", **given)
         return spec, spec.load()

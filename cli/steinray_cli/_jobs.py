@@ -5,6 +5,7 @@ import json
 from typing import Any, get_args
 
 from steinray._jobs.wire import LIVE, JobState
+from steinray._results.result import Result
 from steinray._settings import RAISABLE
 from steinray_cli import _options
 from steinray_cli._destination import require_safe
@@ -57,12 +58,17 @@ def watch(options: argparse.Namespace) -> int:
 def result(options: argparse.Namespace) -> int:
     """print or save a finished job's result"""
     require_safe(options)
-    with Client(options.url) as client:
-        job = client.job(options.id)
+    return deliver(found, options) if (found := finished_result(options.url, options.id)) else FAILED
+
+
+def finished_result(url: str | None, job_id: str) -> Result | None:
+    """None, with a note, if the job has yet to end."""
+    with Client(url) as client:
+        job = client.job(job_id)
         if (state := job.state) in LIVE:
             note(f"steinray: job {job.id} is still {state}. `steinray watch {job.id}` waits for it.")
-            return FAILED
-        return deliver(job.result(), options)
+            return None
+        return job.result()
 
 
 def cancel(options: argparse.Namespace) -> int:

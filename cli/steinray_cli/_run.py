@@ -3,16 +3,18 @@
 import argparse
 import contextlib
 import sys
+from dataclasses import replace
 from functools import partial
 from importlib.util import decode_source
 from pathlib import Path
 from typing import Any
 
-from steinray._errors import InputError, ModelError
+from steinray._errors import InputError, ModelError, printable
 from steinray._jobs.petab_spec import PetabSpec
 from steinray._models import loading
 from steinray._models.petab import files as petab_files
 from steinray._models.petab.entry import from_petab
+from steinray._results.result import Result
 from steinray_cli import _options
 from steinray_cli._destination import require_safe
 from steinray_cli._local import run_here
@@ -72,7 +74,10 @@ def run(options: argparse.Namespace) -> int:
     require_safe(options, path, runs_code=True)
     if options.url is None:
         model = from_petab(path) if is_petab(path) else partial(loading.from_file, str(path), entry)
-        done = partial(deliver, options=options)
+
+        def done(result: Result) -> int:
+            return deliver(replace(result, source=result.source | {"file": printable(path.name)}), options)
+
         return run_here(model, settings, done, store=options.store, name=f"{path}:{entry}", on_ray=True)
     with Client(options.url) as client:
         return deliver(follow(_submit(client, path, entry, settings)), options)

@@ -14,8 +14,8 @@ from starlette.requests import ClientDisconnect
 
 from steinray._errors import DamagedResult
 from steinray._jobs.wire import LIVE, EventView, JobPage, JobState, JobView, ResumeRequest
-from steinray._results.result import from_bytes
-from steinray._results.text import as_csv, as_json, plain
+from steinray._results.result import Result, from_bytes
+from steinray._results.text import as_csv, as_json, fit_as_json, plain
 from steinray_service._admission import admit, requeue
 from steinray_service._problems import Refusal, is_disk_full
 from steinray_service._service import Service
@@ -25,7 +25,13 @@ router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
 _log = logging.getLogger("steinray.service")
 
 _T = TypeVar("_T")
-_FORMATS = {"json": ("application/json", "json"), "csv": ("text/csv", "csv"), "netcdf": ("application/x-netcdf", "nc")}
+_FORMATS = {
+    "json": ("application/json", "json"),
+    "csv": ("text/csv", "csv"),
+    "netcdf": ("application/x-netcdf", "nc"),
+    "html": ("text/html", "html"),
+}
+_WRITERS = {"json": as_json, "csv": as_csv, "html": Result._as_html}
 _REQUEST = {"required": True, "content": {"application/json": {"schema": {"$ref": "#/components/schemas/JobRequest"}}}}
 _LIMITS = {"required": False, "content": {"application/json": {"schema": ResumeRequest.model_json_schema()}}}
 
@@ -121,10 +127,8 @@ def particles(id: str, service: Service) -> EventView:
     return snapshot.event.model_copy(update={"particles": plain(snapshot.particles)})
 
 
-@router.get("/{id}/result", response_class=Response, responses=_gives(*(kind for kind, _ in _FORMATS.values())))
-def result(id: str, service: Service, format: Literal["json", "csv", "netcdf"] = "json") -> Response:
-    """The draws of a job that succeeded."""
-    view = service.store.get(id)
+def _stored(service: Service, view: JobView) -> tuple[bytes, Result]:
+    """A job's result, as its file and as what that holds."""
     if view.state != "succeeded":
         code = "not_ready" if view.state in LIVE else f"job_{view.state}"
         raise Refusal(409, code, f"There is no result: the job's state is {view.state}.")
@@ -134,17 +138,29 @@ def result(id: str, service: Service, format: Literal["json", "csv", "netcdf"] =
         service.folder.require()
         raise Refusal(410, "result_gone", "The result's file has been removed from the data directory.") from None
     try:
-        stored = from_bytes(content, "The stored result")
+        return content, from_bytes(content, "The stored result")
     except DamagedResult as error:
         advice = "Resume the job, which writes it again from its checkpoint, or restore it from a backup."
         raise Refusal(
             500, "result_damaged", f"The file jobs/{view.id}.nc in the data directory is damaged. {advice}"
         ) from error
+
+
+@router.get("/{id}/result", response_class=Response, responses=_gives(*(kind for kind, _ in _FORMATS.values())))
+def result(id: str, service: Service, format: Literal["json", "csv", "netcdf", "html"] = "json") -> Response:
+    """The draws of a job that succeeded, or with `html`, its report."""
+    content, stored = _stored(service, view := service.store.get(id))
     if format != "netcdf":
-        content = (as_json if format == "json" else as_csv)(stored)
+        content = _WRITERS[format](stored)
     media_type, suffix = _FORMATS[format]
     headers = {} if format == "json" else {"Content-Disposition": f'attachment; filename="{view.id}.{suffix}"'}
     return Response(content, media_type=media_type, headers=headers)
+
+
+@router.get("/{id}/fit", response_class=Response, responses=_gives("application/json"))
+def fit(id: str, service: Service) -> Response:
+    """The data, bands and residuals of a job that succeeded, in panels, and its emulator's bound against its calls."""
+    return Response(fit_as_json(_stored(service, service.store.get(id))[1]), media_type="application/json")
 
 
 @router.post("/{id}/cancel")

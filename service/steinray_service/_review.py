@@ -116,7 +116,7 @@ def _read(model: DraftModel, wanted: Sequence[str], review: Review) -> tuple[Tab
     sheets = sheets_of(content)
     review.sheets = list(sheets)
     table = from_sheets(sheets, wanted, model.sheet)
-    return table, next(title for title, sheet in sheets.items() if sheet is table.sheet)
+    return table, table.sheet_title
 
 
 def _shown(table: Table, sheet: str | None, read: Columns | None) -> ShownTable:

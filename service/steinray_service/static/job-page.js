@@ -4,6 +4,7 @@ import { events, json, paced, patiently } from "./api.js";
 import { pause } from "./connection.js";
 import { code, failure, fill, h, update } from "./dom.js";
 import { Ensemble } from "./ensemble.js";
+import { Fit } from "./fit.js";
 import { moment } from "./format.js";
 import { definitions, inputsOf } from "./inputs.js";
 import { isLive, JobActions } from "./job-actions.js";
@@ -39,14 +40,18 @@ export async function jobPage(main, signal, id) {
   const actions = new JobActions(errors, show);
   const stages = new Stages();
   const ensemble = new Ensemble(signal);
-  const summary = new Summary(id, signal, (result) => ensemble.showDraws(result.draws));
+  const fit = new Fit(signal);
+  const summary = new Summary(id, signal, (result) =>
+    Promise.all([fit.show(json(`jobs/${id}/fit`, { signal })), ensemble.showDraws(result.draws)]),
+  );
   const title = h("div.row", {}, h("h1", {}, job.name), state);
   const model = [job.model !== job.name && job.model, job.inputs].filter(Boolean).map((text) => `${text} · `);
   const about = h("p.muted", {}, model, "Job ", code(id), ` · submitted ${moment(job.created_at)}`);
   fill(
     main,
     h("div.row.apart", {}, h("div", {}, title, about), buttons),
-    [errors, notice, summary.element, warnings, stages.element, ensemble.element, inputsCard(get, complain)],
+    [errors, notice, summary.element, fit.element, warnings],
+    [stages.element, fit.emulator, ensemble.element, inputsCard(get, complain)],
     h("details.card", {}, h("summary", {}, "Settings"), settings),
   );
 
@@ -71,6 +76,7 @@ export async function jobPage(main, signal, id) {
     if (view.last_event_id < job.last_event_id) return; // overtaken by a later answer
     if (job.state === "succeeded" && view.last_event_id > job.last_event_id) {
       summary.withdraw();
+      fit.withdraw();
       ensemble.showDraws(null);
     }
     job = view;

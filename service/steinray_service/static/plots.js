@@ -74,3 +74,73 @@ export function histogram(plot, label, values) {
   };
   Plotly.react(plot, [trace], layout({ ...axes, bargap: 0.06, dragmode: false }), CONFIG);
 }
+
+const MARKERS = { "-1": "triangle-down-open", 0: "circle", 1: "triangle-up-open" };
+const shortened = (text) => (text.length > 16 ? `${text.slice(0, 15)}…` : text);
+const across = (yref, y0, y1, more) => ({ xref: "paper", x0: 0, x1: 1, yref, y0, y1, layer: "below", ...more });
+
+/** An area where x is a quantity, and otherwise a bar for each observation. */
+function band(name, x, [low, high], joined, opacity) {
+  const common = { type: "scatter", mode: "lines", name, hoverinfo: "skip" };
+  const shade = color("accent") + Math.round(255 * opacity).toString(16);
+  if (joined) {
+    const lower = { ...common, x, y: low, line: { width: 0 } };
+    return [lower, { ...lower, y: high, fill: "tonexty", fillcolor: shade }];
+  }
+  const line = { color: shade, width: Math.min(Math.max(250 / x.length, 1), 10) };
+  const y = low.flatMap((end, i) => [end, high[i], null]);
+  return [{ ...common, x: x.flatMap((at) => [at, at, null]), y, line }];
+}
+
+/** One panel of the route /fit: the data in their bands, over the residuals. */
+export function fitted(plot, panel, scale) {
+  const named = panel.kind === "category";
+  const { joined, median, residuals } = panel;
+  const x = named ? panel.x.map((_, i) => i) : panel.x;
+  const marker = { color: color("ink"), size: x.length < 200 ? 6 : 3, symbol: panel.censored.map((i) => MARKERS[i]) };
+  const points = { type: "scatter", mode: "markers", x, marker, hoverinfo: "x+y" };
+  const centre = { color: color("accent"), symbol: "line-ew-open" };
+  const line = { color: color("accent"), width: 1.5 };
+  const traces = [
+    panel.noisy_band && band("new data", x, panel.noisy_band, joined, 0.15),
+    panel.band && band("model", x, panel.band, joined, 0.4),
+    median && { ...points, name: "median", y: median, mode: joined ? "lines" : "markers", marker: centre, line },
+    { ...points, name: "data", y: panel.data },
+    residuals && { ...points, name: "residuals", y: residuals, yaxis: "y2" },
+  ];
+  const tickvals = x.filter((_, i) => i % Math.ceil(x.length / 12) === 0);
+  const ticktext = named && tickvals.map((i) => asText(shortened(panel.x[i])));
+  const ticks = named ? { tickvals, ticktext, range: [-0.5, x.length - 0.5] } : {};
+  const reach = 1.15 * Math.max(3, ...(residuals ?? []).map(Math.abs));
+  // A band that falls to zero would stretch a log axis without end, so the data decide its range.
+  const logs = panel.data.filter((value) => value > 0).map(Math.log10);
+  const room = 0.15 * (Math.max(...logs) - Math.min(...logs)) || 0.5;
+  const range = scale === "log" && logs.length ? { range: [Math.min(...logs) - room, Math.max(...logs) + room] } : {};
+  const more = {
+    xaxis: axis(panel.x_name, { type: panel.kind === "date" ? "date" : "linear", anchor: "y2", ...ticks }),
+    yaxis: axis(panel.y_name, { type: scale, domain: [0.31, 1], ...range }),
+    yaxis2: axis("residual (sds)", { domain: [0, 0.25], range: [-reach, reach], showgrid: false, nticks: 5 }),
+    shapes: [
+      across("y2", -2, 2, { type: "rect", fillcolor: color("line"), opacity: 0.6, line: { width: 0 } }),
+      across("y2", 0, 0, { type: "line", line: { color: color("edge"), width: 1 } }),
+    ],
+  };
+  Plotly.react(plot, traces.flat().filter(Boolean), layout(more), CONFIG);
+}
+
+/** `expected` and `checked` hold [calls, bound]. */
+export function bounds(plot, { expected, checked, limit }) {
+  const trace = (name, pairs, more) => {
+    const [x, y] = [0, 1].map((i) => pairs.map((pair) => pair[i]));
+    return { type: "scatter", name, x, y, hoverinfo: "x+y", ...more };
+  };
+  const ends = [0, Math.max(...[...expected, ...checked].map(([calls]) => calls))].map((calls) => [calls, limit]);
+  const traces = [
+    trace("expected", expected, { mode: "lines+markers", line: { color: color("accent") } }),
+    trace("checked", checked, { mode: "markers", marker: { color: color("ink"), size: 11, symbol: "diamond" } }),
+    trace(`limit, ${limit}`, ends, { mode: "lines", line: { color: color("edge"), dash: "dash", width: 1 } }),
+  ];
+  const legend = { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom" };
+  const axes = { xaxis: axis("calls"), yaxis: axis("error (posterior sds)", { type: "log", nticks: 4 }) };
+  Plotly.react(plot, traces, layout({ ...axes, showlegend: true, legend }), CONFIG);
+}

@@ -9,6 +9,7 @@ import { Pager } from "./pager.js";
 // The summary comes with every draw. Past this many numbers in the ensemble, those may be hundreds of megabytes.
 const MOST_UNASKED = 100_000;
 const FORMATS = [
+  ["Report", "html", "html"],
   ["CSV", "csv", "csv"],
   ["netCDF", "netcdf", "nc"],
   ["JSON", "json", "json"],
@@ -55,7 +56,7 @@ export class Summary {
       const save = () => download(`jobs/${this.#id}/result?format=${format}`, `${this.#id}.${suffix}`);
       return actionButton(label, this.#errors, save, { "aria-label": `Download ${label}` });
     });
-    const downloads = h("div.row", {}, h("span.muted.wide-only", {}, "Download the draws"), buttons);
+    const downloads = h("div.row", {}, h("span.muted.wide-only", {}, "Download"), buttons);
     fill(this.element, card("Summary", downloads, this.#errors, this.#body));
     const load = actionButton("Load the summary", this.#errors, () => this.#load());
     fill(this.#body, empty(size > MOST_UNASKED && h("p", {}, "This result is large, and may be slow to load."), load));
