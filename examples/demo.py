@@ -1,4 +1,4 @@
-"""Starts a service, fits the influenza outbreak through the client, draws the fit, and stops the service."""
+"""Starts a service, fits the influenza outbreak through the client, reports on the fit, and stops the service."""
 
 import os
 import secrets
@@ -15,6 +15,7 @@ import steinray as sr
 from steinray_client import Client, Job
 
 PICTURE = Path("out/influenza.png")
+REPORT = Path("out/influenza.html")
 
 
 def follow(job: Job) -> None:
@@ -51,14 +52,15 @@ def draw(result: sr.Result) -> None:
 
 def fit(url: str, token: str) -> bool:
     with Client(url, token=token) as client:
-        job = client.submit(model, workers=2, seed=0)
+        job = client.submit(model, name="Influenza at a boarding school", workers=2, seed=0)
         print(f"Job {job.id} runs on 2 actors.\n")
         follow(job)
         result = job.result()
     table = result.summary()[["mean", "sd", "q5", "q95", "ess_bulk", "r_hat"]].round(3).astype({"ess_bulk": int})
     print(f"\n{table.to_string()}\n\n{result.verdict}")
     draw(result)
-    print(f"The picture is in {PICTURE}.")
+    result.report(REPORT)
+    print(f"The picture is in {PICTURE}. Open the report, {REPORT}, in a browser.")
     return result.verdict.status == "verified"
 
 

@@ -6,6 +6,7 @@ The counts of boys in bed, out of 763, are from the British Medical Journal of 4
 """
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 from scipy.integrate import solve_ivp
 
@@ -27,7 +28,7 @@ def infected(p: dict[str, float], days: np.ndarray = DAYS) -> np.ndarray:
 
 model = sr.InverseProblem(
     infected,
-    data=IN_BED,
+    data={"boys in bed": pd.Series(IN_BED, pd.Index(DAYS, name="day"))},
     prior={"beta": stats.lognorm(1), "gamma": stats.lognorm(1, scale=0.5), "dispersion": "exponential(0.2)"},
     noise=sr.noise.NegativeBinomial("dispersion"),
 )

@@ -42,6 +42,7 @@ def test_the_demo_is_accurate_and_draws_its_picture(tmp_path):
     for name, (mean, sd) in by_quadrature.items():
         assert table[name] == pytest.approx((mean, sd), abs=0.1 * sd + 0.0005)  # it prints three decimals
     assert plt.imread(tmp_path / "out/influenza.png").std() > 0.05
+    assert "The fit of boys in bed" in (tmp_path / "out/influenza.html").read_text()
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
