@@ -56,8 +56,11 @@ def test_compare_ranks_the_true_model_first_and_agrees_with_arviz(folder):
     assert table.loc[1, "elpd_diff"] > 3 * table.loc[1, "elpd_diff_error"] > table.loc[2, "elpd_diff"] == 0
     for degree, row in table.iterrows():
         theirs = arviz.loo(arviz.from_netcdf(folder / f"{degree}.nc"), pointwise=True)
-        elpd, p = (theirs.elpd, theirs.p) if hasattr(theirs, "elpd") else (theirs.elpd_loo, theirs.p_loo)
-        assert [row["elpd_loo"], row["p_loo"], row["elpd_loo_error"]] == pytest.approx([elpd, p, theirs.se], abs=0.05)
+        if arviz.__version__.startswith("0."):
+            expected = [theirs.elpd_loo, theirs.p_loo, theirs.se]
+        else:  # whose variance is over one observation fewer
+            expected = [theirs.elpd, theirs.p, theirs.se * (39 / 40) ** 0.5]
+        assert [row["elpd_loo"], row["p_loo"], row["elpd_loo_error"]] == pytest.approx(expected, abs=0.05)
         assert row["pareto_k"] == pytest.approx(float(theirs.pareto_k.max()), abs=0.1)
     powers = T[:, None] ** np.arange(3)
     precision = np.linalg.inv(9 * powers @ powers.T + 0.09 * np.eye(40))

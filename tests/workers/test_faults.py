@@ -213,3 +213,9 @@ def test_a_flood_of_prints_is_cut_short_on_disk_and_the_model_goes_on(pool):
     assert sr.sample(flood, pool=pool, progress=False, **QUICK).draws["x"].shape == (16, 2)
     until(lambda: {log.suffix for log in floods()} == {".out", ".err"})
     assert all(2**20 < log.stat().st_size < 2**20 + 1000 for log in floods())
+
+
+@pytest.mark.slow
+def test_a_run_whose_every_worker_hangs_ends_when_its_time_is_up(pool):
+    model = sr.InverseProblem(lambda p: time.sleep(3600), [1], {"a": "normal(0, 1)"}, 1)
+    assert sr.sample(model, pool=pool, max_seconds=2, progress=False).stats.stop_reason == "max_seconds"

@@ -89,6 +89,8 @@ def _learning(state: State) -> dict[str, Any] | None:
 def with_hindsight(result: Result, evaluator: Evaluator, state: State) -> Result:
     """For a run that has ended, while its workers are still at hand."""
     description, seed, window = evaluator.description, result.settings["seed"] or 0, window_drawn(state)[0]
+    if state.stop_reason == "max_seconds" and not window:  # every worker may still be in a call that has hung
+        return result
     prior = evaluator.apply([partial(_prior, seed)], timed=False)[0] if description.has_prior else None
     return replace(
         result,

@@ -13,9 +13,9 @@ from steinray._models.priors.joint import Gaussian
 _MOST_NUMBERS = 8  # of an array that is written out whole
 
 
-def _numbers(given: Any) -> str:
+def _numbers(given: Any, digits: int = 12) -> str:
     def number(value: Any) -> str:
-        return f"{value:.12g}" if isinstance(value, float) else str(value)
+        return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
     array = np.asarray(given)
     text = np.array2string(array, separator=", ", threshold=_MOST_NUMBERS, edgeitems=2, formatter={"all": number})
@@ -39,7 +39,7 @@ def _text(given: Any) -> str:
         return _call("Gaussian", given._mean, sd=spread) + ", correlated" * (given._factor.ndim == 2)
     if isinstance(given, Distribution):
         low, median, high = (given.to_user(np.full((1, *given.shape), z))[0] for z in (-np.inf, 0.0, np.inf))
-        return f"from {_numbers(low)} to {_numbers(high)}, with the median {_numbers(median)}"
+        return f"from {_numbers(low)} to {_numbers(high)}, with the median {_numbers(median, 3)}"
     if hasattr(given, "dist") and hasattr(given, "kwds"):
         return _call(str(given.dist.name), *given.args, **given.kwds)
     return type(given).__name__ if hasattr(given, "ppf") or hasattr(given, "icdf") else _numbers(given)

@@ -9,7 +9,7 @@ from steinray._models.series import Series
 from steinray._types import Array
 
 NO_FIT = (
-    "This result holds no data or predictions. Its model has none, or its run was interrupted, or it was written by "
+    "This result holds no data or predictions. Its model has none, or its run was cut short, or it was written by "
     "an earlier steinray."
 )
 MOST_PANELS = 24

@@ -35,7 +35,7 @@ def _bands(axis: Any, panel: Panel, x: Array) -> None:
         axis.plot(x, panel.median, "-" if panel.joined else "_", color=COLOUR, label=name)
 
 
-def draw_panel(figure: Any, panel: Panel, *, log: bool = False, legend: bool = True) -> None:
+def draw_panel(figure: Any, panel: Panel, *, log: bool = False) -> None:
     """On a whole figure or subfigure."""
     above, below = figure.subplots(2, sharex=True, height_ratios=[3, 1])
     named = panel.x.dtype.kind == "O"
@@ -59,8 +59,7 @@ def draw_panel(figure: Any, panel: Panel, *, log: bool = False, legend: bool = T
         below.tick_params("x", labelrotation=30)
     for axis in (above, below):
         axis.spines[["top", "right"]].set_visible(False)
-    if legend:
-        figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
 
 
 def figure_of(fit: Fit, *, log: bool) -> Figure:
@@ -71,7 +70,7 @@ def figure_of(fit: Fit, *, log: bool) -> Figure:
     rows, (width, height) = math.ceil(len(panels) / columns), PANEL_INCHES
     figure = plt.figure(figsize=(width * columns, height * rows), layout="constrained")
     for panel, part in zip(panels, figure.subfigures(rows, columns, squeeze=False).flat, strict=False):
-        draw_panel(part, panel, log=log, legend=panel is panels[0])
+        draw_panel(part, panel, log=log)
     if notes:
         figure.suptitle(" ".join(notes), fontsize="small", wrap=True)
     return figure
