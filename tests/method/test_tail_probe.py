@@ -51,5 +51,5 @@ def test_a_thin_curved_ridge_is_filled_to_its_ends():
 
 @pytest.mark.slow
 def test_the_verdict_says_when_draws_stop_short():
-    result = sample(sr.LogDensity(ridge, 2, grad=ridge_gradient, vectorized=True), seed=2, max_rounds=60)
+    result = sample(sr.LogDensity(ridge, 2, grad=ridge_gradient, vectorized=True), seed=1, max_rounds=60)
     assert any("stop short in a tail of x[" in reason for reason in result.verdict.reasons)

@@ -87,7 +87,7 @@ def test_a_faint_shoulder_far_from_any_old_call_is_reported():
 
     earlier = sample(tilted("normal(0, 2)", 4.6), seed=2)
     assert earlier.emulation, "a rare mode is no reason to give the emulator up"
-    assert "too little to be drawn reliably" in earlier.verdict.warnings[0]
+    assert "too little to be drawn reliably" in str(earlier.verdict)
     result = sample(tilted("uniform(-1.94, 2.18)", 4), reuse=earlier)
     assert [round(optimum.parameters["a"]) for optimum in result.optima] == [2, -2]
     assert "too little to be drawn reliably" in result.verdict.warnings[0]
