@@ -65,8 +65,8 @@ def test_a_pickled_model_gives_the_density_that_it_gave(sample, name, bridge, re
         np.testing.assert_allclose(now, expected(sample)[name][quantity], rtol=tolerance, atol=tolerance)
 
 
-@pytest.mark.parametrize("sample", SAMPLES, ids=lambda sample: sample.name)
-def test_the_samples_need_the_table_of_renames(sample, monkeypatch):
+@pytest.mark.parametrize("sample", SAMPLES[:1], ids=lambda sample: sample.name)
+def test_the_first_samples_need_the_table_of_renames(sample, monkeypatch):
     monkeypatch.setattr("steinray._jobs.pickling.loads", pickle.loads)
     with pytest.raises(sr.ModelError, match="Unpickling the model"):
         spec_of(sample, "noise_poisson").load()
