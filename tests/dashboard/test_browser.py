@@ -138,7 +138,7 @@ def test_markup_stays_text(page, service):
     page.get_by_role("link", name=model["formula"]).click()
     assert MARKUP in summary(page)
     expect(page.get_by_role("heading", level=1)).to_have_text(model["formula"])
-    expect(page.locator(".xtitle")).to_have_text([MARKUP, MARKUP, "sigma"])
+    expect(page.locator(".xtitle")).to_have_text(["observation", MARKUP, MARKUP, "sigma"])
     expect(page.get_by_role("heading", name="Unverified")).to_be_visible()
     verdict = fitted.result().verdict
     expect(page.locator(".notice li")).to_have_text(verdict.reasons + verdict.warnings)

@@ -24,6 +24,7 @@ _HEAVY = 5  # above the lowest U: about a hundredth of its density
 _ENOUGH_HITS = 3  # starts that reach a heavy optimum. Another with a basin like it is missed one time in twenty
 _MOST_ALONE = 0.1  # of the starts. It estimates the chance that one more would find a new rival (Good, 1953)
 _NARROW = 0.05  # of the starts, which reach one optimum
+_MANY = 10  # rivals. An optimum that has left all but a few behind is not just one of them
 _MOST_UNSEEN = 0.02  # rivals, for each that has been seen
 # The fewest starts: where there are rivals, where the model folds but no twin has been found, and where most starts end
 # at a poor optimum. In the last case, they find a basin that covers 5% of the starting region in 96 runs of 100.
@@ -77,7 +78,7 @@ class Coverage:
         hits = self.hits[self.energy < self.ceiling]
         unseen = self.alone * (self.alone - 1) / (2 * ((hits == 2).sum() + 1))
         narrow = self.hits[self._heavy].max(initial=0) < _NARROW * self.starts
-        return self.enough and not (narrow and unseen > _MOST_UNSEEN * len(hits))
+        return self.enough and not (narrow and len(hits) >= _MANY and unseen > _MOST_UNSEEN * len(hits))
 
     @property
     def enough(self) -> bool:
