@@ -45,6 +45,12 @@ def test_three_starts_at_the_best_of_many_narrow_optima_do_not_end_the_search():
     assert max(case.errors(verified(case.model, seed=37).draws)) <= 0.1
 
 
+def test_a_low_optimum_with_no_mass_need_not_be_reached_again():
+    coverage = Coverage(np.array([0.0, 2]), np.array([60, 1]), starts=64, ceiling=30)
+    assert not replace(coverage, log_mass=np.array([0.0, -2])).enough
+    assert replace(coverage, log_mass=np.array([0.0, -10])).enough
+
+
 def test_a_budget_that_ends_the_search_says_that_it_had_not_seen_enough():
     verdict = sample(hard_cases.period().model, max_rounds=25).verdict
     assert verdict.status == "unverified"

@@ -42,6 +42,7 @@ class Coverage:
     folded: bool = False  # the model has shown signs of a mirror image of its best fit
     if_rugged: int = RUGGED_STARTS
     under_way: int = 0  # starts that are taken to end wherever they are most needed
+    log_mass: Array | None = None  # of each optimum, by Laplace's method, if its curvature is well known
 
     def trusting(self, guessed: Array) -> "Coverage":
         """For a search that has made its most starts: the `guessed` optima need no other start to reach them.
@@ -52,7 +53,11 @@ class Coverage:
 
     @property
     def _heavy(self) -> Array:
-        return self.energy < self.energy.min(initial=np.inf) + _HEAVY
+        """A hierarchy has many optima in the necks of its funnels, which are low and yet hold no mass."""
+        low = self.energy < self.energy.min(initial=np.inf) + _HEAVY
+        return (
+            low if self.log_mass is None else low & (self.log_mass > self.log_mass[low].max(initial=-np.inf) - _HEAVY)
+        )
 
     @property
     def rare(self) -> int:

@@ -310,7 +310,8 @@ def _coverage(search: Search) -> Coverage:
     energy = _energy(search.points)
     rows, hits = _distinct(search, search.converged & _is_minimum(search), ONE_MODE)
     at_random = energy if search.at_random is None else search.at_random
-    return Coverage(energy[rows], hits, search.starts, rival_ceiling(energy.min(), at_random))
+    log_mass = -energy[rows] - np.linalg.slogdet(search.hessians[rows])[1] / 2
+    return Coverage(energy[rows], hits, search.starts, rival_ceiling(energy.min(), at_random), log_mass=log_mass)
 
 
 # Waves double the starts, to 2,048, which reach a basin of a quarter of a per cent three times. In high dimension they
