@@ -143,7 +143,7 @@ def test_a_damaged_checkpoint_starts_the_job_again_with_the_same_draws(service, 
     unbroken = service.client.submit(gate.model, seed=0, workers=1, **QUICK).result()
     os.truncate(service.data_dir / f"jobs/{job.id}.checkpoint.npz", 500)
     same_draws(job.resume().result(), unbroken)
-    assert f"job {job.id}: The checkpoint is damaged" in service.log.read_text()
+    assert f"{job.id}.checkpoint.npz: The checkpoint is damaged" in service.log.read_text()
 
 
 @pytest.mark.slow
