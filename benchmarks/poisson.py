@@ -74,3 +74,15 @@ def relative_errors(theta: Any) -> Any:
     """Of the draws' means. Two of the published ones should mirror each other and do not, so they are left out."""
     published = pd.read_csv(FOLDER / "aristoff_bangerth" / "posterior_means.csv")["mean"].to_numpy()
     return np.delete(theta.mean(0) / published - 1, [1, 8])
+
+
+def main() -> int:
+    result = sr.sample(aristoff_bangerth(), seed=0, max_model_calls=10**6)
+    errors = relative_errors(result.draws["theta"])
+    print(result.verdict, result.stats, sep="\n")
+    print(f"Relative errors of the means: median {np.median(abs(errors)):.1%}, 2-norm {np.linalg.norm(errors):.2f}")
+    return int(result.verdict.status != "verified")
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
