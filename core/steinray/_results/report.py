@@ -118,7 +118,7 @@ def _estimates(result: Reported) -> Element:
     if len(summary) > _MOST_ROWS:
         content.append(_tag("p.muted", f"These are the first {_MOST_ROWS} of {len(summary):,} parameters."))
     if evidence := result.log_evidence:
-        content.append(_tag("p.muted", f"Log evidence: {evidence.value:.2f} ± {evidence.error:.2f}"))
+        content.append(_tag("p.muted", f"Log evidence: {evidence.value:.3f} ± {evidence.error:.3f}"))
     return _section("Estimates", *content)
 
 
