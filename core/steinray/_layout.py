@@ -12,12 +12,18 @@ from steinray._errors import InputError, listing, suggestion
 from steinray._types import Array
 
 
+def label_text(label: Any) -> str:
+    """A group's label, as it stands in `ka[label]`. A whole number has no point, whatever its type."""
+    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
+
+
 @dataclass(frozen=True)
 class Layout:
     """Names and shapes, in the order of declaration. Each array is flattened in C order."""
 
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
+    entries: tuple[tuple[str, tuple[str, ...]], ...] = ()  # each grouped parameter, with the labels of its groups
 
     @classmethod
     def of(cls, shapes: Mapping[str, tuple[int, ...]]) -> "Layout":
@@ -43,9 +49,10 @@ class Layout:
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
-        """One label for each number: `sigma`, `beta[0]`, `w[1, 2]`."""
+        """One label for each number: `sigma`, `beta[0]`, `w[1, 2]`, `ka[label]`."""
+        entries = dict(self.entries)
         return tuple(
-            f"{name}[{', '.join(map(str, index))}]" if shape else name
+            f"{name}[{entries[name][index[0]] if name in entries else ', '.join(map(str, index))}]" if shape else name
             for name, shape in zip(self.names, self.shapes, strict=True)
             for index in np.ndindex(shape)
         )

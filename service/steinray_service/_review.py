@@ -21,7 +21,7 @@ from steinray._formula.written_noise import noise_from, number_or_text
 from steinray._jobs.formula_spec import FormulaSpec, decoded
 from steinray._jobs.wire import MOST_BODY_BYTES, FieldError, JobRequest
 from steinray._models.likelihood.noise_spec import NoiseSpec, noise_names
-from steinray._models.priors.distributions import from_text
+from steinray._models.priors.written import from_text
 from steinray._settings import Settings, input_error
 
 _TABLE = "model.data_base64"

@@ -23,6 +23,8 @@ def _best_call(evaluator: Evaluator, state: State) -> Points | None:
         calls = chains.warp.unwarped(chains.points) if chains.warp else chains.points
     elif state.emulation:
         calls = state.emulation.calls
+    elif state.population and (drawn := state.population.points):
+        return drawn.take(drawn.energy.argmin(0, keepdims=True))
     else:
         return None
     best = calls.take(calls.energy.argmin(0, keepdims=True))

@@ -20,7 +20,8 @@ def reopened(state: State, settings: Settings) -> State:
     if state.stop_reason == "verified" and chains and chains.best and chains.best.faults(settings):
         chains = replace(chains, stop_reason=None).scheduled(has_passed=True)
         return replace(state, chains=chains, stop_reason=None)
-    emulated = state.emulation.chains if state.emulation and state.plan.emulate else None
+    holder = state.population or (state.emulation if state.plan.emulate else None)
+    emulated = holder.chains if holder else None
     if state.stop_reason == "verified" and emulated and emulated.diagnosis and emulated.diagnosis.faults(settings):
         return replace(state, stop_reason=None)
     return state

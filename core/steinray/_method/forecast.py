@@ -9,6 +9,7 @@ from steinray._method.emulator.density import emulated_coordinates
 from steinray._method.mcmc.schedule import FIRST_CHECK
 from steinray._method.mcmc.state import Chains
 from steinray._method.plan import Plan
+from steinray._method.population import learning, search
 from steinray._method.start.multistart import STARTS
 from steinray._method.start.thrifty.candidates import design_size
 from steinray._method.start.thrifty.search import FIRST_STARTS
@@ -45,8 +46,24 @@ def _emulated_rounds(plan: Plan, settings: Settings, description: Description, s
     return [*rounds, Rounds(int(settings.verify and not (emulation and emulation.passed)), check_size(k, 0), 1)]
 
 
+_USUAL_TRIALS = 3  # of a population's emulators, with the check
+
+
+def _grouped_rounds(plan: Plan, kinds: int, state: State | None) -> list[Rounds]:
+    run, rounds = state and state.population, []
+    if run and run.chains and run.is_exact:
+        return [Rounds(max(2, _USUAL_TRANSITIONS - run.chains.transitions), plan.particles, 1)]
+    if not run or run.search:
+        steps = max(2, 2 * _USUAL_STEPS - (run.steps if run else 0))
+        rounds = [Rounds(steps, search.FIRST_STARTS // 2, 1 + kinds), Rounds(1, learning.first_size(kinds), 1)]
+    trials = 0 if run and run.passed else max(1, _USUAL_TRIALS - (len(run.trials) if run else 0))
+    return [*rounds, Rounds(trials, check_size(kinds, 0), 1)]
+
+
 def usual_rounds(plan: Plan, settings: Settings, description: Description, state: State | None = None) -> list[Rounds]:
     """What an easy posterior takes, from the beginning or from a `state` whose chains have not begun."""
+    if plan.by_group and description.grouping:
+        return _grouped_rounds(plan, description.grouping.reach.shape[1], state)
     if plan.emulate:
         return _emulated_rounds(plan, settings, description, state)
     n, cost, rounds = plan.particles, description.calls(Order.CURVATURE), []

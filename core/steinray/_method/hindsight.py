@@ -47,7 +47,7 @@ def _chosen(state: State, description: Description, emulated: bool) -> tuple[Arr
     The last two are (chains, draws, ...).
     """
     window, most = window_drawn(state)[0], most_predicted(description.observations)
-    if not description.outputs:
+    if not (description.outputs or state.population):
         return None
     if window and emulated:
         count = min(len(window), max(1, most // len(window.x[0])))
@@ -76,6 +76,10 @@ def _fit(evaluator: Evaluator, state: State, seed: int) -> Fit:
 
 
 def _learning(state: State) -> dict[str, Any] | None:
+    if (population := state.population) and not population.is_exact:
+        bounds = [[calls, outcome.bound] for calls, outcome in population.trials if np.isfinite(outcome.bound)]
+        before = len(bounds) - population.checked
+        return {"expected": bounds[:before], "checked": bounds[before:], "limit": MOST_ERROR}
     if not (emulation := emulation_drawn(state)):
         return None
     found = [(len(emulation.calls), emulation.checks[-1].bound)] if emulation.checked else []

@@ -16,6 +16,7 @@ from steinray._method.emulation.state import Emulation
 from steinray._method.extension import BUDGETS
 from steinray._method.optima import Optima
 from steinray._method.plan import least_calls
+from steinray._method.population import rivals
 from steinray._method.state import State
 from steinray._models.base import Description
 from steinray._results.result import Optimum, Result, Stats
@@ -37,7 +38,7 @@ def _reached(state: State) -> Array:
         return state.latest
     if start := state.tempering or state.search:
         return start.points.values[np.isfinite(start.points.energy)]
-    if holder := state.thrifty_search or state.emulation:
+    if holder := state.thrifty_search or state.emulation or state.population:
         return holder.calls.values[np.isfinite(holder.calls.energy)]
     return np.empty((0, len(state.labels)))
 
@@ -45,6 +46,8 @@ def _reached(state: State) -> Array:
 def window_drawn(state: State) -> tuple[Window | None, Diagnosis | None]:
     if (emulation := emulation_drawn(state)) and emulation.chains:
         return emulation.chains.window, emulation.chains.diagnosis
+    if state.population and (own := state.population.chains):
+        return own.diagnosis.window if own.diagnosis and own.exact else own.window, own.diagnosis
     if not (chains := state.chains):
         return None, None
     return chains.best.window if chains.best else chains.window, chains.best
@@ -69,6 +72,9 @@ def doubt_of_search(state: State) -> str | None:
 
 
 def _emulator_check(state: State) -> EmulatorCheck | None:
+    if (population := state.population) and population.cells and not population.is_exact:
+        outcome = population.trials[-1][1] if population.checked else None
+        return EmulatorCheck(outcome.bound, outcome.calls) if outcome else EmulatorCheck(math.inf, 0)
     if not (emulation := emulation_drawn(state)):
         return None
     last = emulation.checks[-1] if emulation.checked else None
@@ -82,7 +88,8 @@ def _why_it_stopped(state: State, settings: Settings, description: Description) 
     if reason == "failed_calls" and emulation and emulation.chains:
         return [words.walled_reason(emulation.chains.walled_mass, state.spent.tally, description.layout)]
     if reason and reason in BUDGETS:
-        searching = [words.UNFINISHED_SEARCH] if state.search or state.thrifty_search else []
+        search = state.search or state.thrifty_search or (state.population and state.population.search)
+        searching = [words.UNFINISHED_SEARCH] if search else []
         return [words.budget_reason(settings, reason, state.stage), *searching]
     return [words.STOPPED[reason]] if reason in words.STOPPED else []
 
@@ -111,9 +118,11 @@ def _verdict(state: State, settings: Settings, description: Description, diagnos
         warnings += words.divergence_warnings(diagnosis)
         optima, x = state.optima, unconstrained_draws(state)
         warnings += words.optimum_warnings(diagnosis, x, layout, optima.x, optima.values, optima.hessians, optima.mass)
+        if state.population and state.population.found and description.grouping:
+            warnings += rivals.warnings_of(state.population.found, description.grouping.shared(layout.size), x, layout)
     if state.chains and state.chains.schedule.rough and not state.inspection.rough:
         warnings.append(words.ROUGH)
-    if reason != "verified" and state.particles <= description.dimension:
+    if reason != "verified" and not state.population and state.particles <= description.dimension:
         (reasons if reasons else warnings).append(
             f"{state.particles} particles cannot give the variance in {description.dimension} dimensions: their "
             "spread is too small. Use more particles than dimensions."
@@ -130,9 +139,9 @@ def _verdict(state: State, settings: Settings, description: Description, diagnos
 def _evidence(state: State, window: Window) -> LogEvidence | None:
     """An emulator's is corrected by the calls of its check."""
     found, emulation = evidence.estimate(window.log_weights), emulation_drawn(state)
-    if not (found and emulation):
+    check = state.population.trials[-1][1] if state.population else emulation.checks[-1] if emulation else None
+    if not (found and check):
         return found
-    check = emulation.checks[-1]
     return LogEvidence(found.value + check.log_ratio, math.hypot(found.error, check.log_ratio_error))
 
 
@@ -144,6 +153,17 @@ def _optimum(optima: Optima, k: int, layout: Layout) -> Optimum:
     return Optimum(layout.plain(optima.values[k]), mass, log_density, converged, starts)
 
 
+def _optima(state: State, layout: Layout) -> list[Optimum]:
+    """Heaviest first."""
+    if state.population and (found := state.population.found):
+        columns = found.mass, found.log_density, found.converged, found.starts
+        each = [
+            Optimum(layout.plain(row), *(column[k].item() for column in columns)) for k, row in enumerate(found.values)
+        ]
+        return sorted(each, key=lambda optimum: -optimum.mass)
+    return [_optimum(state.optima, k, layout) for k in np.argsort(-state.optima.mass, kind="stable")]
+
+
 def result_of(state: State, settings: Settings, description: Description, notes: Sequence[str] = ()) -> Result:
     """`notes` are more warnings for the verdict."""
     assert state.stop_reason
@@ -152,7 +172,7 @@ def result_of(state: State, settings: Settings, description: Description, notes:
     with np.errstate(all="ignore"):
         verdict = _verdict(state, settings, description, diagnosis)
     verdict.warnings.extend(notes)
-    spent, optima = state.abandoned or state.spent, state.optima
+    spent = state.abandoned or state.spent
     tally = spent.tally
     return Result(
         draws=layout.split(window.swapaxes(0, 1).reshape(-1, layout.size)),
@@ -167,7 +187,7 @@ def result_of(state: State, settings: Settings, description: Description, notes:
             seconds=state.seconds,
             stop_reason=state.stop_reason,
         ),
-        optima=[_optimum(optima, k, layout) for k in np.argsort(-optima.mass, kind="stable")],
+        optima=_optima(state, layout),
         log_evidence=_evidence(state, drawn) if drawn and verdict.status == "verified" else None,
         emulation=_emulator_check(state),
         source=dict(description.source),

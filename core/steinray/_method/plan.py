@@ -10,6 +10,7 @@ from steinray._method.emulation.design import first_size
 from steinray._method.emulator.density import emulated_coordinates
 from steinray._method.mcmc.adaptation import centre_count
 from steinray._method.mcmc.warping import matrices_needed
+from steinray._method.population import learning, promise, search
 from steinray._method.start.multistart import STARTS
 from steinray._method.start.thrifty.candidates import design_size
 from steinray._method.transport.solvers.table import SOLVERS
@@ -36,6 +37,7 @@ class Plan:
     solver: str
     search: bool  # otherwise particles start from the prior, or where the user put them
     emulate: bool = False  # the run is on the emulated path. It leaves that for the exact one, and never comes back
+    by_group: bool = False  # the same, for the path of a population
 
 
 def _planned_draws(n: int, d: int, derived: int) -> int:
@@ -97,21 +99,51 @@ def _obstacle_to_emulation(settings: Settings, description: Description) -> str 
 
 def reusable_inputs(description: Description) -> Array | None:
     """None for a model whose function holds its prior, or that is too large to emulate."""
-    if not description.has_prior or _obstacle_to_emulation(Settings.parse({}), description):
+    if not description.has_prior or description.hierarchical or _obstacle_to_emulation(Settings.parse({}), description):
         return None
     return description.model_inputs
 
 
 def least_calls(plan: Plan, settings: Settings, description: Description) -> int:
     """With fewer, the run could not even reach its first useful draws."""
+    if plan.by_group and (grouping := description.grouping):
+        kinds = grouping.reach.shape[1]
+        return promise.calls_needed(grouping) + 2 * search.FIRST_STARTS * (1 + kinds) + learning.first_size(kinds)
     if not plan.emulate:
         return (2 * STARTS * plan.search + plan.particles) * description.calls(Order.CURVATURE)
     check = check_size(len(emulated_coordinates(description)), 0) * settings.verify
     return check if settings.reuse else design_size(description) * plan.search + first_size(description)
 
 
+# The inputs of a group's emulator, and the coordinates that the groups share, each of which takes a move of its own.
+_MOST_KINDS, _MOST_SHARED = 16, 64
+
+
+def _suits_groups(settings: Settings, description: Description) -> bool:
+    if not (grouping := description.grouping) or settings.asks_for_transport or description.periodic:
+        return False
+    few = 0 < grouping.reach.shape[1] <= _MOST_KINDS and len(grouping.shared(description.dimension)) <= _MOST_SHARED
+    return few and grouping.independent
+
+
+def _plan_by_group(settings: Settings, description: Description, memory: int) -> Plan:
+    """Its memory is a window of draws, and the check's candidates. Both grow as the groups do."""
+    n, d = settings.particles or _USUAL_PARTICLES, description.dimension
+    if (needed := _FITTING + 2 * _COPIES * _planned_draws(max(n, _USUAL_PARTICLES), d, 0)) > memory:
+        raise field_error(
+            "particles",
+            f"{n:,} chains in {d:,} dimensions need about {needed / 1e9:,.1f} GB of memory, and there is "
+            f"{memory / 1e9:,.1f} GB. Use fewer particles or groups, or a larger machine.",
+        )
+    return Plan(n, "block", search=True, by_group=True)
+
+
 def choose_plan(settings: Settings, description: Description, memory: int) -> Plan:
     """By default a black box is emulated, and so is any model whose budget the exact path would spend on its start."""
+    if settings.reuse and description.hierarchical:
+        raise field_error("reuse", "It does not take priors that name parameters or groups. Leave the setting out.")
+    if _suits_groups(settings, description):
+        return _plan_by_group(settings, description, memory)
     exact = fit_memory(settings, description.dimension, description.rank, memory, _derived(description))
     obstacle = _obstacle_to_emulation(settings, description)
     if not obstacle and (needed := memory_needed(settings, replace(exact, emulate=True), description)) > memory:

@@ -17,7 +17,9 @@ from steinray._method.optima import Optima
 from steinray._method.outcome import doubt_of_search, result_of
 from steinray._method.paths.emulated import EmulatedPath
 from steinray._method.paths.exact import ExactPath
+from steinray._method.paths.grouped import GroupedPath
 from steinray._method.plan import choose_plan, least_calls, reusable_inputs
+from steinray._method.population import promise
 from steinray._method.reusable import reusable_calls
 from steinray._method.state import State
 from steinray._method.transport.stage import Transport
@@ -66,6 +68,7 @@ class Run:
         self._exact = ExactPath(evaluator, settings, self._transport, given, memory)
         calls = reused() if reused and not self.state.begun else None
         self._emulated = EmulatedPath(evaluator, settings, self._transport, given, calls, memory)
+        self._grouped = GroupedPath(evaluator, settings, memory)
 
     def _first_state(self, memory: int) -> State:
         """A budget that the start alone would use up ends the run before it has made a call."""
@@ -86,6 +89,12 @@ class Run:
         """All that has been spent, with the part of a step that is under way or was abandoned."""
         return self.state.abandoned or (self.state.spent if self.finished else self._evaluator.spent_so_far)
 
+    def _advance(self, rng: np.random.Generator, state: State) -> State:
+        if self.description.grouping and not state.spent.rounds:
+            promise.require_kept(self._evaluator, rng)
+        path = self._grouped if state.plan.by_group else self._emulated if state.plan.emulate else self._exact
+        return path.advance(rng, state)
+
     def step(self) -> None:
         rng, evaluator = np.random.default_rng(0), self._evaluator
         with one_thread(), np.errstate(all="ignore"):
@@ -94,7 +103,7 @@ class Run:
                 evaluator.spent, evaluator.scale = self.state.spent, self.state.scale
                 evaluator.turns = self.state.turns
                 try:
-                    state = (self._emulated if self.state.plan.emulate else self._exact).advance(rng, self.state)
+                    state = self._advance(rng, self.state)
                     if state.stop_reason:
                         state = criticised(evaluator, state)
                     state = replace(

@@ -9,6 +9,7 @@ from steinray._method.inspection import Inspection
 from steinray._method.mcmc.state import Chains
 from steinray._method.optima import Optima
 from steinray._method.plan import Plan
+from steinray._method.population.state import PopulationRun
 from steinray._method.start.multistart import Search
 from steinray._method.start.thrifty.search import ThriftySearch
 from steinray._method.tempering import Tempering
@@ -44,6 +45,7 @@ class State:
     restarts: int = 0  # of the search, for a better basin
     critique: tuple[str, ...] = ()  # warnings of fit, once the run has ended
     best_call: Points | None = None  # that they are about, with its whole prediction
+    population: PopulationRun | None = None
 
     @property
     def particles(self) -> int:
@@ -55,7 +57,7 @@ class State:
 
     @property
     def stage(self) -> StageName:
-        if self.chains or (self.emulation and self.emulation.verifying):
+        if self.chains or (self.emulation and self.emulation.verifying) or (self.population and self.population.chains):
             return "verify"
         return "transport" if self.ensemble else "start"
 
@@ -66,11 +68,13 @@ class State:
             return self.chains.transitions
         if self.ensemble and self.stage == "transport":
             return self.ensemble.iterations
-        holder = self.tempering or self.search or self.thrifty_search or self.emulation
+        holder = self.tempering or self.search or self.thrifty_search or self.emulation or self.population
         return holder.steps if holder else 0
 
     @property
     def latest(self) -> Array | None:
         """The ensemble on the user's scale, once there is one."""
+        if self.population and self.population.points:
+            return self.population.points.values
         holder = self.chains or (self.emulation and self.plan.emulate and self.emulation.chains) or self.ensemble
         return holder.points.values if holder else None

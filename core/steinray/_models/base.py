@@ -16,6 +16,7 @@ from steinray._layout import Layout
 from steinray._models.axes import Annotations
 from steinray._models.calls import CallLog, Tally, numbers
 from steinray._models.functions import UserFunction
+from steinray._models.groups import Grouping
 from steinray._models.labels import Labels
 from steinray._models.periodic import NO_CIRCLES, Circles
 from steinray._models.series import Series
@@ -57,6 +58,8 @@ class Description:
     periodic: bool = False  # some parameter lies on a circle
     annotations: Annotations | None = None
     source: Mapping[str, Any] = field(default_factory=dict)  # for `Result.source`
+    hierarchical: bool = False  # the model's function is not given every coordinate that its inputs depend on
+    grouping: Grouping | None = None
 
     @property
     def coordinates(self) -> Layout:

@@ -12,11 +12,14 @@ from steinray._models.base import Computed, Description, Evaluation, Linearisati
 from steinray._models.calls import CallLog, difference_step, require_callable
 from steinray._models.external.base import Connected, External, require_single
 from steinray._models.functions import Arguments, UserFunction
+from steinray._models.groups import factors_of
 from steinray._models.likelihood.misfit import Misfit
 from steinray._models.likelihood.readout import Readout
 from steinray._models.likelihood.residuals import residual_warnings
 from steinray._models.outputs import Outputs
-from steinray._models.priors.joint import Gaussian, build_prior
+from steinray._models.population import Population, population_of
+from steinray._models.priors.hierarchy import HierarchicalPrior, prior_of
+from steinray._models.priors.joint import Gaussian
 from steinray._models.series import Design, Series
 from steinray._models.source import source_of
 from steinray._types import Array
@@ -35,6 +38,10 @@ class InverseProblem(Model):
     exact, -1 if the truth is at or below it, and 1 if at or above.
     For several outputs, `forward` returns a dict, and `data` (or a DataFrame) and `noise` are dicts with its keys.
 
+    A prior string may name other parameters, and `forward` is not given those either. If it ends in "by subject", the
+    parameter has an entry for each label in `groups["subject"]`, in sorted order. `groups` has a label for each
+    observation, and promises that no observation depends on the entries of another group.
+
     `jacobian(p)` is (m, d), with a column for each free parameter in the order of declaration; the noise's
     column may be left out. Without it, forward differences of at most `step` prior sds are used. With
     `vectorized=True`, every argument and result has a leading particle axis.
@@ -43,6 +50,7 @@ class InverseProblem(Model):
     _annotations: Annotations | None = None  # a model that an earlier release pickled has none
     _source: Mapping[str, Any] = MappingProxyType({})
     _designs: Mapping[Any, tuple[str, Design]] = MappingProxyType({})  # by output: a name, in place of the data's own
+    _population: Population | None = None
 
     def __init__(
         self,
@@ -51,6 +59,7 @@ class InverseProblem(Model):
         prior: Gaussian | Mapping[str, Any],
         noise: Any,
         *,
+        groups: Any = None,
         censored: Any = None,
         jacobian: Callable[[Any], Any] | None = None,
         step: float = 1e-3,
@@ -61,13 +70,21 @@ class InverseProblem(Model):
         require_single(forward, vectorized)
         self._forward, self._jacobian = forward, jacobian
         self._step, self._vectorized = difference_step(step, most=1), bool(vectorized)
-        self._outputs, self._prior = Outputs(data), build_prior(prior)
+        self._outputs = Outputs(data)
+        self._prior = prior_of(prior, factors := factors_of(groups, self._outputs))
         self._likelihood: Misfit | Readout = Misfit(noise, self._outputs, self._prior, prior, censored)
         self._annotations, self._source = of_prior(prior), source_of(forward, prior=prior, noise=noise)
+        if population := population_of(self._prior, factors, self._outputs):
+            self._population, self._annotations = population, population.annotated(self._annotations)
+            self._source = {**self._source, **population.source}
 
     def _arguments(self) -> Arguments:
-        prior, hidden = self._prior, self._likelihood.names
+        prior, hidden = self._prior, self._hidden()
         return Arguments(prior.layout, named=prior.named, fixed=prior.fixed, hidden=hidden, order=prior.declared)
+
+    def _hidden(self) -> frozenset[str]:
+        """The parameters that `forward` is not given."""
+        return self._likelihood.names.union(self._population.hidden if self._population else ())
 
     def _function(self) -> Any:
         return self._forward
@@ -82,10 +99,14 @@ class InverseTarget(Target):
     def __init__(self, problem: InverseProblem) -> None:
         self._prior, self._likelihood, self._outputs = problem._prior, problem._likelihood, problem._outputs
         self._step, self.circles = problem._step, problem._prior.circles()
-        self._designs = problem._designs
+        self._designs, self._population, hidden = problem._designs, problem._population, problem._hidden()
         layout, m, seen, arguments = self._prior.layout, self._outputs.size, self._outputs.seen, problem._arguments()
         owners = np.repeat(layout.names, [part.stop - part.start for part in layout.slices.values()])
-        self._columns = np.flatnonzero([name not in self._likelihood.names for name in owners])  # forward's own
+        self._columns = np.flatnonzero([name not in hidden for name in owners])  # forward's own
+        inputs, kinds, self._reach = self._columns, len(self._columns), None
+        if population := self._population:
+            inputs, self._reach = population.inputs(hidden), population.reach(hidden)
+            kinds = self._reach.shape[1]
         offered = Connected(problem._forward)
         if isinstance(problem._forward, External):
             offered = problem._forward._connect(arguments, self._outputs)
@@ -107,7 +128,7 @@ class InverseTarget(Target):
             self._jacobian = replace(
                 self._forward, function=jacobian, name="jacobian", shape=shape, prepare=self._stacked
             )
-        with_jacobian = 1 if self._jacobian else 1 + len(self._columns)
+        with_jacobian = 1 if self._jacobian else 1 + kinds
         self.description = Description(
             layout,
             has_prior=True,
@@ -118,14 +139,23 @@ class InverseTarget(Target):
             directions=self._prior.directions,
             rank=self._likelihood.rows + layout.size - len(self._columns),
             outputs=int(seen.sum()) if seen.sum() <= _MOST_KEPT else 0,
-            inputs=self._columns,
+            inputs=inputs,
             observations=int(seen.sum()),
             bounded=self._prior.bounded(),
             step=self._step,
             periodic=bool(len(self.circles.columns)),
             annotations=problem._annotations,
             source=dict(problem._source),
+            hierarchical=bool(population),
+            grouping=population.grouping(hidden, self._likelihood) if population else None,
         )
+
+    @property
+    def parts(self) -> tuple[HierarchicalPrior, Misfit]:
+        """The prior and the likelihood of a model with groups, for a method that works on them group by group."""
+        assert isinstance(self._prior, HierarchicalPrior)
+        assert isinstance(self._likelihood, Misfit)
+        return self._prior, self._likelihood
 
     def _stacked(self, jacobian: Any, particles: tuple[int, ...]) -> Any:
         return self._outputs.join_jacobian(jacobian, particles, self._prior.layout.labels, self._columns)
@@ -232,7 +262,7 @@ class InverseTarget(Target):
         name, design = self._designs.get(key, ("" if key is None else str(key), Design()))
         if key not in self._designs and (axis := self._outputs.axis(key)):
             design = Design("" if axis[0] is None else str(axis[0]), axis[1][~np.isnan(self._outputs.data[key])])
-        return {"name": name, "design": design}
+        return {"name": name, "design": self._population.panelled(design, key) if self._population else design}
 
     def _jacobian_in_z(
         self, z: Array, values: Array, predicted: Array, scale: Array | None, log: CallLog, owners: Array
@@ -246,6 +276,8 @@ class InverseTarget(Target):
         # The long default step survives adaptive solvers and rounded output. It shortens only where the
         # posterior is so much narrower than the prior that the step would leave it far behind.
         steps = np.full(d, self._step) if scale is None else np.minimum(self._step, np.maximum(30 * scale, 1e-9))
+        if self._reach is not None:
+            return self._jacobian_by_kind(z, values, predicted, steps, log, owners)
         moved = np.repeat(z[:, None, :], len(columns), 1)
         moved[:, np.arange(len(columns)), columns] += steps[columns]
         moved[np.isnan(values).any(1)] = np.nan
@@ -253,3 +285,17 @@ class InverseTarget(Target):
         ahead = ahead.reshape(n, len(columns), m)
         jacobian[:, :, columns] = (ahead - predicted[:, None, :]).swapaxes(1, 2) / steps[columns]
         return jacobian
+
+    def _jacobian_by_kind(
+        self, z: Array, values: Array, predicted: Array, steps: Array, log: CallLog, owners: Array
+    ) -> Array:
+        """As `_jacobian_in_z`, with one call for each kind of parameter, and none for those that only priors name."""
+        assert self._reach is not None
+        (n, d), (m, kinds), prior = z.shape, self._reach.shape, self.parts[0]
+        ahead, moved = prior.moved_alone(z + steps, values), np.repeat(values[:, None, :], kinds, 1)
+        moved[:, np.arange(kinds), self._reach] = ahead[:, self._reach]
+        found = self._forward(moved.reshape(-1, d), log, owners.repeat(kinds)).reshape(n, kinds, m).swapaxes(1, 2)
+        jacobian, lengths = np.zeros((n, m, d)), (ahead - values)[:, self._reach]
+        slopes = (found - predicted[:, :, None]) / np.where(lengths == 0, np.inf, lengths)
+        jacobian[:, np.arange(m)[:, None], self._reach] = slopes
+        return prior.pull_back(jacobian, z, values)

@@ -15,7 +15,8 @@ from steinray._models.density import DensityTarget
 from steinray._models.external.base import External, require_single
 from steinray._models.functions import Arguments
 from steinray._models.priors.distributions import LOG_ROOT_TAU
-from steinray._models.priors.joint import Gaussian, Prior, build_prior
+from steinray._models.priors.hierarchy import HierarchicalPrior, prior_of
+from steinray._models.priors.joint import Gaussian, Prior
 from steinray._models.source import source_of
 from steinray._types import Array
 
@@ -40,7 +41,7 @@ class Likelihood(Model):
     ) -> None:
         require_callable("loglike", loglike)
         require_single(loglike, vectorized)
-        self._loglike, self._prior, self._vectorized = loglike, build_prior(prior), bool(vectorized)
+        self._loglike, self._prior, self._vectorized = loglike, prior_of(prior, {}), bool(vectorized)
         self._step = None if step is None else difference_step(step, most=1)
         self._annotations, self._source = of_prior(prior), source_of(loglike, prior=prior)
 
@@ -80,6 +81,7 @@ class _LikelihoodTarget(DensityTarget):
             self.description,
             has_prior=True,
             directions=prior.directions,
+            hierarchical=isinstance(prior, HierarchicalPrior),
             annotations=model._annotations,
             source=dict(model._source),
         )

@@ -13,7 +13,7 @@ from steinray._diagnostics.evidence import LogEvidence
 from steinray._diagnostics.verdict import EmulatorCheck, Verdict
 from steinray._errors import InputError
 from steinray._files import write_whole
-from steinray._layout import Layout
+from steinray._layout import Layout, label_text
 from steinray._models.axes import Annotations
 from steinray._results.calls import ModelCalls
 from steinray._results.fit import NO_FIT, Fit
@@ -101,9 +101,21 @@ class Result:
             f"{stats.rounds:,} rounds, {stats.model_calls:,} model calls>"
         )
 
+    def _group_labels(self) -> dict[str, tuple[str, ...]]:
+        """For each parameter that has an entry for each group. ArviZ's axes leave out labels that are 0, 1, 2..."""
+        axes = self._annotations.axes if self._annotations else {}
+        grouped = (name for names in self.source.get("groups", {}).values() for name in names)
+        labels = {name: axes[name][0].labels for name in grouped if name in axes and name in self.draws}
+        return {
+            name: tuple(map(label_text, own))
+            for name, own in labels.items()
+            if own is not None and self.draws[name].shape[1:] == own.shape
+        }
+
     def _flat(self) -> tuple[tuple[str, ...], Array]:
         """The labels, and the draws with a column for each."""
-        layout = Layout(tuple(self.draws), tuple(array.shape[1:] for array in self.draws.values()))
+        shapes, axes = tuple(array.shape[1:] for array in self.draws.values()), self._group_labels()
+        layout = Layout(tuple(self.draws), shapes, tuple(axes.items()))
         columns = [array.reshape(len(array), int(np.prod(array.shape[1:]))) for array in self.draws.values()]
         return layout.labels, np.hstack(columns)
 

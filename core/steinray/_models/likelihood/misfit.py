@@ -19,6 +19,7 @@ from steinray._models.likelihood.noise_formula import PREDICTION, NoiseFormula, 
 from steinray._models.likelihood.tails import normal_hazard
 from steinray._models.outputs import Outputs, data_field
 from steinray._models.priors.distributions import LOG_ROOT_TAU
+from steinray._models.priors.hierarchy import HierarchicalPrior
 from steinray._models.priors.joint import NamedPrior, Prior, covariance_factor
 from steinray._types import Array
 
@@ -89,8 +90,8 @@ def _other_size(field: str, size: int, wanted: int) -> InputError:
     )
 
 
-def _place(field: str, name: str, prior: Prior) -> Array | None:
-    """The columns of θ that hold a parameter, in its shape. None if it is fixed."""
+def _place(field: str, name: str, prior: Prior, key: Any) -> Array | None:
+    """The columns of θ that hold a parameter: in its shape, or by group for the output `key`. None if it is fixed."""
     if not isinstance(prior, NamedPrior):
         raise InputError(f"{field} names the parameter {name!r}, so prior must be a dict that holds it.")
     if name in prior.fixed:
@@ -98,6 +99,8 @@ def _place(field: str, name: str, prior: Prior) -> Array | None:
     if name not in prior.distributions:
         raise InputError(f"{field}: prior has no {name!r}. {suggestion(name, [*prior.distributions, *prior.fixed])}")
     part = prior.layout.slices[name]
+    if isinstance(prior, HierarchicalPrior) and name in prior.by:
+        return part.start + prior.by[name].members[key]
     return np.arange(part.start, part.stop).reshape(prior.distributions[name].shape or 1)
 
 
@@ -110,7 +113,7 @@ def _formula(field: str, text: str, key: Any, outputs: Outputs, prior: Prior, de
         raise InputError(f"{field}: in {text!r:.80}, F is the prediction. Give the parameter F another name.")
     known, columns, m = dict[str, Array](), dict[str, Array](), len(outputs.data[key])
     for name in names:
-        if (place := _place(field, name, prior)) is None:
+        if (place := _place(field, name, prior, key)) is None:
             fixed = np.atleast_1d(prior.fixed[name])
             known[name] = outputs.in_order(key, f"{field}: {name}", fixed, Labels.of(declared[name]))
         else:
@@ -173,7 +176,7 @@ class _Independent(_Block):
         return self._censored.sides if self._censored else None
 
     def _look_up(self, argument: str, name: str, prior: Prior) -> None:
-        if (columns := _place(self._field, name, prior)) is None:
+        if (columns := _place(self._field, name, prior, self._key)) is None:
             self._known[argument] = np.atleast_1d(prior.fixed[name])
             return
         assert isinstance(prior, NamedPrior)
@@ -226,14 +229,17 @@ class _Independent(_Block):
         if len(columns) == 1:
             sums[:, :, columns[0]] += each.sum(2)
         else:
-            sums[:, :, columns[self._seen]] += each
+            np.add.at(sums.T, columns[self._seen], each.T)
 
     def draw(self, predicted: Array, values: Array, generator: np.random.Generator) -> Array:
         in_formulas = (array for each in self._formulas.values() for array in {**each.known, **each.columns}.values())
+        at = np.arange(len(predicted))
         for array in (*(self._known | self._columns).values(), *in_formulas):
             if len(array) not in (1, len(predicted)):
-                raise _other_size(self._field, len(array), len(predicted))
-        given = self._given(predicted[None], values[None], np.arange(len(predicted)))
+                if array.dtype.kind != "i" or np.ptp(values[array]):  # a prediction for one group has one value
+                    raise _other_size(self._field, len(array), len(predicted))
+                at = np.zeros_like(at)
+        given = self._given(predicted[None], values[None], at)
         # Where an observation is missing, its arguments have not been checked, and may be missing too.
         usable = np.all([np.isfinite(array[0]) & (array[0] >= 0) for array in given.values()] or [True], axis=0)
         given = {name: np.where(usable, array, 1) for name, array in given.items()}
@@ -425,6 +431,15 @@ class Misfit:
         for block, part in self._parts:
             energy += block.energy(np.ascontiguousarray(predicted[:, part]), values)
         return energy
+
+    @property
+    def independent(self) -> bool:
+        return all(isinstance(block, _Independent) for block in self.blocks.values())
+
+    def energies(self, predicted: Array, values: Array) -> Array:
+        """Of each observation (n, m), if they are `independent`."""
+        each = (block.log_likelihoods(predicted[:, part], values) for block, part in self._parts)
+        return -np.hstack([own for own in each if own is not None])
 
     def objection(self, predicted: Array, values: Array) -> str | None:
         """Why one point's finite prediction has density zero, if its noise rules it out."""

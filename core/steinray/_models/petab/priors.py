@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from steinray._errors import InputError
-from steinray._models.priors.distributions import Distribution, Truncated, from_text
+from steinray._models.priors.distributions import Distribution, Truncated
+from steinray._models.priors.written import from_text
 
 # By PEtab 2's names: how many parameters each takes, and the distribution. The last of them is always positive.
 _LAWS: dict[str, tuple[int, Callable[..., Truncated]]] = {

@@ -1,7 +1,6 @@
 """One parameter's prior, as a map θ = Q(Φ(z)) from a standard normal z."""
 
 import math
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import erf, erfinv, log_ndtr, ndtr, ndtri, ndtri_exp
 
-from steinray._errors import InputError, comma_advice, suggestion
+from steinray._errors import InputError
 from steinray._models.priors.quantiles import QUANTILES
 from steinray._types import Array
 
@@ -137,31 +136,35 @@ class Circular(_Uniform):
 class Truncated(Distribution):
     """θ, or log θ, is shift + scale · t, where t is one of `QUANTILES`. It is cut to `bounds`, which are those of θ.
 
-    `mass` is the share of the whole distribution that lies between them.
+    `mass` is the share of the whole distribution that lies between them. Every argument may be an array.
     """
 
-    shape = ()
+    shape: tuple[int, ...] = ()  # an earlier release pickled none
 
     def __init__(
         self,
         family: str,
-        *shapes: float,
-        shift: float = 0,
-        scale: float = 1,
-        bounds: tuple[float, float] = (-np.inf, np.inf),
+        *shapes: Any,
+        shift: Any = 0,
+        scale: Any = 1,
+        bounds: tuple[Any, Any] = (-np.inf, np.inf),
         in_logs: bool = False,
     ) -> None:
         self._name, self._shapes, self._shift, self._scale, self._in_logs = family, shapes, shift, scale, in_logs
-        support = self._from_standard(np.array(QUANTILES[family].support))
-        self._bounds = np.clip(bounds, *support)
+        self.shape = np.broadcast_shapes(*map(np.shape, (*shapes, shift, scale, *bounds)))
+        support = (self._from_standard(np.full(self.shape, end)) for end in QUANTILES[family].support)
+        self._bounds = np.clip([np.broadcast_to(end, self.shape) for end in bounds], *support)
         with np.errstate(all="ignore"):
             ends = self._standard(self._bounds)
         self._below, self._above = self._of("cdf", ends), self._of("sf", ends)
-        self.mass = float(self._shares(ends[1])[0])
+        self.mass = self._shares(ends[1])[0][()]
 
-    def _of(self, function: str, at: Array) -> Array:
+    def _of(self, function: str, at: Array, only: Array | None = None) -> Array:
+        """At the entries `only`, or at all."""
+        given = [*self._shapes, at]
+        given = given if only is None else [np.broadcast_to(each, at.shape)[only] for each in given]
         with np.errstate(all="ignore"):
-            return getattr(QUANTILES[self._name], function)(*self._shapes, at)
+            return getattr(QUANTILES[self._name], function)(*given)
 
     def _standard(self, values: Array) -> Array:
         return ((np.log(values) if self._in_logs else values) - self._shift) / self._scale
@@ -174,14 +177,14 @@ class Truncated(Distribution):
         """The mass from the lower bound to t, and from t to the upper. Each is a difference of the smaller tails."""
         below, above = self._of("cdf", t), self._of("sf", t)
         return (
-            below - self._below[0] if self._below[0] < 0.5 else self._above[0] - above,
-            above - self._above[1] if self._above[1] < 0.5 else self._below[1] - below,
+            np.where(self._below[0] < 0.5, below - self._below[0], self._above[0] - above),
+            np.where(self._above[1] < 0.5, above - self._above[1], self._below[1] - below),
         )
 
     def to_user(self, z: Array) -> Array:
         below, above = self._below[0] + self.mass * ndtr(z), self._above[1] + self.mass * ndtr(-z)
         t, low = np.empty(z.shape), below < above
-        t[low], t[~low] = self._of("ppf", below[low]), self._of("isf", above[~low])
+        t[low], t[~low] = self._of("ppf", below, low), self._of("isf", above, ~low)
         inside = np.clip(self._from_standard(t), *self._bounds)
         return np.where(abs(z) > _LAST_Z, np.where(z < 0, *self._bounds), inside)
 
@@ -199,75 +202,6 @@ class Truncated(Distribution):
 
     def derivative(self, z: Array, values: Array) -> Array:
         return np.exp(-z * z / 2 - LOG_ROOT_TAU - self.log_density(values))
-
-
-def _truncated_normal(mean: float, sd: float, low: float, high: float) -> Truncated:
-    return Truncated("normal", shift=mean, scale=sd, bounds=(low, high))
-
-
-# name: its arguments, the condition on them in words and as a test, and the distribution
-_WRITTEN: dict[str, tuple[str, str, Callable[..., bool], Callable[..., Distribution]]] = {
-    "normal": ("mean, sd", "sd > 0", lambda m, s: s > 0, lambda m, s: _ClosedForm("norm", m, s)),
-    "lognormal": (
-        "mu, sigma",
-        "sigma > 0",
-        lambda m, s: s > 0,
-        lambda m, s: _ClosedForm("norm", m, s, exponentiate=True),
-    ),
-    "halfnormal": ("sd", "sd > 0", lambda s: s > 0, lambda s: _ClosedForm("halfnorm", 0, s)),
-    "uniform": ("low, high", "low < high", lambda a, b: 0 < b - a < math.inf, _Uniform),
-    "circular": ("low, high", "low < high", lambda a, b: 0 < b - a < math.inf, Circular),
-    "loguniform": ("low, high", "0 < low < high", lambda a, b: 0 < a < b, lambda a, b: _Uniform(a, b, in_logs=True)),
-    "exponential": ("mean", "mean > 0", lambda m: m > 0, lambda m: _ClosedForm("expon", 0, m)),
-    "gamma": (
-        "shape, rate",
-        "shape > 0 and rate > 0",
-        lambda a, r: a > 0 and r > 0,
-        lambda a, r: Truncated("gamma", a, scale=1 / r),
-    ),
-    "beta": ("a, b", "a > 0 and b > 0", lambda a, b: a > 0 and b > 0, lambda a, b: Truncated("beta", a, b)),
-    "halfcauchy": ("scale", "scale > 0", lambda s: s > 0, lambda s: Truncated("halfcauchy", scale=s)),
-    "student_t": (
-        "df, mean, scale",
-        "df > 0 and scale > 0",
-        lambda df, m, s: df > 0 and s > 0,
-        lambda df, m, s: Truncated("student_t", df, shift=m, scale=s),
-    ),
-    "truncnormal": (
-        "mean, sd, low, high",
-        "sd > 0, and low < high with some of the normal's mass between them",
-        lambda m, s, low, high: s > 0 and low < high and _truncated_normal(m, s, low, high).mass > 0,
-        _truncated_normal,
-    ),
-}
-
-
-def from_text(field: str, text: str) -> Distribution:
-    """The distribution that a string such as "normal(0, 1)" names."""
-    if re.search(r"[\d)][\s,;]+[^\s(),;=~]+\s*[=~]\s*\w+\s*\(", text):
-        raise InputError(f"{field}: {text!r} holds several priors. Give each parameter its own, separately.")
-    match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
-    if not match:
-        alone = ", and no name before it" * bool(re.match(r"[^(]*[=~]", text))
-        raise InputError(
-            f"{field}: cannot read {text!r}. Write a law with its arguments, such as 'normal(0, 1)'{alone}."
-            f"{comma_advice('' if '(' in text else text)}"
-        )
-    name = match[1].lower()
-    if name not in _WRITTEN:
-        raise InputError(f"{field}: there is no law {match[1]!r}. {suggestion(name, _WRITTEN)}")
-    signature, condition, holds, build = _WRITTEN[name]
-    try:
-        arguments = [float(argument) for argument in match[2].split(",")]
-    except ValueError:
-        arguments = []
-    finite = arguments[:2] if name == "truncnormal" else arguments  # either of its bounds may be inf
-    if len(arguments) != signature.count(",") + 1 or not np.isfinite(finite).all():
-        advice = comma_advice(text) if text.count(",") > signature.count(",") or ";" in text else ""
-        raise InputError(f"{field}: {text!r} should be {name}({signature}), with plain finite numbers.{advice}")
-    if not holds(*arguments):
-        raise InputError(f"{field}: {name}({signature}) needs {condition}, but it is {text!r}.")
-    return build(*arguments)
 
 
 def from_scipy(field: str, frozen: Any) -> Distribution:

@@ -13,7 +13,8 @@ from steinray._layout import Layout
 from steinray._models.calls import numbers
 from steinray._models.constraints import Periodic
 from steinray._models.periodic import NO_CIRCLES, Circles
-from steinray._models.priors.distributions import LOG_ROOT_TAU, Circular, Distribution, from_scipy, from_text
+from steinray._models.priors.distributions import LOG_ROOT_TAU, Circular, Distribution, from_scipy
+from steinray._models.priors.written import from_text
 from steinray._types import Array
 
 

@@ -1,0 +1,135 @@
+"""The path for a population: a search, then an emulator for each group, chains on those, and a check of their sum.
+
+If the check cannot pass, a fair emulator serves delayed acceptance. After a poor one, the exact path starts afresh.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from steinray._method.emulation.check import MOST_ERROR
+from steinray._method.emulation.sampling import criteria
+from steinray._method.evaluation.evaluator import Evaluator
+from steinray._method.paths import restart
+from steinray._method.population import learning, rivals, sampling, search
+from steinray._method.population.state import Chains, PopulationRun
+from steinray._method.state import State
+from steinray._models.base import Points
+from steinray._settings import Settings
+
+_FAIR = 0.5  # a bound, under which delayed acceptance lets most proposals through
+_MOST_UNSEEN = 0.005  # of the mass. Delayed acceptance would hardly ever propose it
+_MOST_CHECKS = 6  # an emulator that fails so many, though its trials pass, is wrong in a way that they cannot see
+_CHECKED_DRAWS = 4000
+
+
+class GroupedPath:
+    """`memory` is the job's, in bytes."""
+
+    def __init__(self, evaluator: Evaluator, settings: Settings, memory: int) -> None:
+        self._evaluator, self._settings, self._memory = evaluator, settings, memory
+
+    def advance(self, rng: np.random.Generator, state: State) -> State:
+        """One step of the current stage, or the hand-over to the next."""
+        run = state.population or self._begin(rng, state)
+        run = replace(run, steps=run.steps + 1)
+        if run.search:
+            return self._advance_search(rng, state, run, run.search)
+        if run.points is None:
+            return replace(state, population=learning.begin(self._evaluator, rng, run, state.particles))
+        if run.chains is None:
+            return self._advance_learning(rng, state, run)
+        return (self._advance_exact if run.is_exact else self._advance_chains)(rng, state, run, run.chains)
+
+    def _begin(self, rng: np.random.Generator, state: State) -> PopulationRun:
+        description = self._evaluator.description
+        assert description.grouping
+        guesses = restart.first_points(self._evaluator, self._settings, state)
+        count = max(search.FIRST_STARTS, self._settings.starts or 0)
+        begun = search.begin(rng, len(description.grouping.columns[0]), guesses, count)
+        return PopulationRun(Points.rejected(guesses[:0], guesses[:0], description.observations), begun)
+
+    def _advance_search(
+        self, rng: np.random.Generator, state: State, run: PopulationRun, going: search.Search
+    ) -> State:
+        going, calls = search.step(self._evaluator, rng, going)
+        run = replace(run, calls=Points.concatenate([run.calls, calls]), search=going)
+        if going.starts:
+            return replace(state, population=run)
+        run = replace(run, search=None, found=going.found)
+        return replace(state, population=run) if going.found else self._stepped_down(state, run)
+
+    def _stepped_down(self, state: State, run: PopulationRun) -> State:
+        leads = run.found.values if run.found else None
+        return replace(state, plan=replace(state.plan, by_group=False), population=None, leads=leads)
+
+    def _is_fair(self, run: PopulationRun) -> bool:
+        return run.trials[-1][1].bound <= _FAIR and run.trials[-1][1].unseen <= _MOST_UNSEEN
+
+    def _wants_exact(self, run: PopulationRun) -> bool:
+        return self._settings.emulate is False or learning.has_stopped_improving(run) or run.checks >= _MOST_CHECKS
+
+    def _advance_learning(self, rng: np.random.Generator, state: State, run: PopulationRun) -> State:
+        """Two steps in turn: a fit, and a round of probes."""
+        if run.fitted < len(run.calls):
+            fitted = learning.refitted(self._evaluator, rng, run)
+            return replace(state, population=fitted) if fitted else self._stepped_down(state, run)
+        assert run.draws is not None
+        run = learning.probed(self._evaluator, rng, run, run.draws, 1)
+        if run.trials[-1][1].bound <= _NEARLY * MOST_ERROR or (self._wants_exact(run) and self._is_fair(run)):
+            fitted = learning.refitted(self._evaluator, rng, run)
+            return (
+                replace(state, population=replace(fitted, chains=Chains()))
+                if fitted
+                else self._stepped_down(state, run)
+            )
+        return self._stepped_down(state, run) if learning.has_stopped_improving(run) else replace(state, population=run)
+
+    def _advance_chains(self, rng: np.random.Generator, state: State, run: PopulationRun, chains: Chains) -> State:
+        exact = self._wants_exact(run) and not run.passed
+        wanted = criteria(self._settings) if run.passed else Settings.parse({})
+        if not chains.diagnosis or chains.diagnosis.faults(wanted):
+            if chains.diagnosis and sampling.is_too_slow(chains):
+                return replace(state, stop_reason="slow_mixing")
+            return replace(state, population=sampling.longer(self._evaluator, rng, run, wanted))
+        if run.passed:
+            return self._ended(state, sampling.with_evidence(self._evaluator, rng, run))
+        if exact:
+            return replace(state, population=sampling.made_exact(self._evaluator, run))
+        draws = rng.permutation(np.concatenate(chains.window.x))[:_CHECKED_DRAWS]
+        run = replace(
+            learning.probed(self._evaluator, rng, run, draws, run.checks + 1), checks=run.checks + 1, checked=True
+        )
+        if run.passed:
+            return replace(state, population=run)
+        if self._wants_exact(run) and self._is_fair(run):
+            return replace(state, population=run)
+        return replace(state, population=replace(run, chains=None, draws=draws[: len(draws) // 4]))
+
+    def _advance_exact(self, rng: np.random.Generator, state: State, run: PopulationRun, chains: Chains) -> State:
+        if sampling.is_stuck(chains):
+            return self._stepped_down(state, run)
+        if _COPIES * chains.window.nbytes > self._memory:
+            return replace(state, stop_reason="memory")
+        run = sampling.exact_transition(self._evaluator, rng, run)
+        assert run.chains
+        if not (diagnosis := run.chains.diagnosis) or diagnosis.faults(self._settings):
+            return replace(state, population=run)
+        return (
+            replace(state, population=run, stop_reason="failed_calls")
+            if diagnosis.too_many_failures
+            else self._ended(state, run)
+        )
+
+    def _ended(self, state: State, run: PopulationRun) -> State:
+        assert run.found
+        assert run.chains
+        grouping = self._evaluator.description.grouping
+        assert grouping
+        missed = rivals.missed_mass(run.found, grouping.shared(len(state.labels)), np.concatenate(run.chains.window.x))
+        reason = "rival" if missed >= rivals.MINOR else "verified" if run.found.complete else "optima"
+        return replace(state, population=run, stop_reason=reason)
+
+
+_NEARLY = 1.3  # times the check's limit. A trial's probes join the nodes, so the check that follows finds less
+_COPIES = 4  # of the draws, while they are checked or written to a checkpoint

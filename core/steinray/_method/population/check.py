@@ -1,0 +1,154 @@
+"""Fresh calls bound the error of every mean and sd that the groups' emulators give together.
+
+A call has shared coordinates φ from the draws, and puts each group at a probe of its own, chosen from weighted
+candidates that reach far into its tails. With p̂ the emulated density of a block given φ, and p the true one on the same
+scale, the probe gives an unbiased estimate e of ∫ (p − p̂). To first order, the mean of a standardised quantity f is
+then wrong by at most E |Σ e| |E(f | φ)|, through φ, and if f is a group's own, by E |e| |f| more.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp, softmax, stdtrit
+
+from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS
+from steinray._method.numerics.linalg import TINY, dot
+from steinray._method.population.blocks import Blocks
+from steinray._method.population.emulator import emulate
+from steinray._method.population.moves import Sampler
+from steinray._method.population.proposals import BlockProposal
+from steinray._models.base import Points
+from steinray._records import record
+from steinray._types import Array
+
+
+@dataclass(frozen=True)
+class Probes:
+    """For n calls. An influence is |f| or |f² − 1|/2, for each coordinate f and for each value."""
+
+    x: Array  # (n, d)
+    weight: Array  # (n,): of each call's φ
+    log_scale: Array  # (n, G): e is exp(log_scale − U) less exp(log_scale − Û), for the group's part of each
+    emulated: Array  # (n, G): that part of Û
+    through_shared: Array  # (n, 4, d): each influence, as expected given φ
+    at_probe: Array  # (n, 4, G, k)
+
+    def put(self, rows: Array, new: "Probes") -> "Probes":
+        arrays = [array.copy() for array in vars(self).values()]
+        for array, replacement in zip(arrays, vars(new).values(), strict=True):
+            array[rows] = replacement
+        return Probes(*arrays)
+
+
+@record("population_check")
+class Outcome:
+    bound: float  # of the error of every mean, in sds, and of the relative error of every sd
+    unseen: float  # the true mass that lies where the emulator has next to none
+    calls: int
+    log_ratio: float  # of the true evidence to the emulator's
+    log_ratio_error: float
+
+
+class _Influences:
+    def __init__(self, draws: Array, values: Array) -> None:
+        self._moments = [(each.mean(0), np.maximum(each.std(0), TINY)) for each in (draws, values)]
+
+    def signed(self, x: Array, values: Array) -> Array:
+        """(n, 4, d)."""
+        f = np.stack([(each - mean) / sd for each, (mean, sd) in zip((x, values), self._moments, strict=True)], 1)
+        return np.nan_to_num(np.concatenate([f, (f**2 - 1) / 2], 1), posinf=0, neginf=0)
+
+
+def _systematic(rng: np.random.Generator, chance: Array, count: int) -> Array:
+    return np.searchsorted(np.cumsum(chance), (rng.random() + np.arange(count)) / count).clip(max=len(chance) - 1)
+
+
+_WIDENINGS = (1, 1, 1.7, 3)  # of the candidates, in turn
+_CANDIDATES = 48
+
+
+def choose(sampler: Sampler, rng: np.random.Generator, draws: Array, count: int, *, bold: bool = True) -> Probes:
+    """Unless `bold`, every probe is a draw itself, where the model is least likely to fail."""
+    blocks, own = sampler.blocks, sampler.blocks.own
+    influences = _Influences(draws, values := blocks.prior.to_user(draws))
+    furthest = abs(influences.signed(draws, values)[:, :, blocks.shared]).max((1, 2), initial=1)
+    order = np.argsort(furthest, kind="stable")
+    chance = (1 + furthest[order] / furthest.mean()) / (2 * len(draws))
+    rows = _systematic(rng, chance, count)
+    x, weight = draws[order[rows]], 1 / (len(draws) * chance[rows])
+
+    # The draw itself is a candidate, so the weights are right even where the proposal is poor.
+    proposal = BlockProposal.given(blocks, x, sampler.tuning.anchors)
+    others = (proposal.draw(rng, _WIDENINGS[i % len(_WIDENINGS)]) for i in range(_CANDIDATES * bold))
+    z = np.array([x[:, own], *others])
+    limit = np.maximum(PLAUSIBLE_PRIOR_SDS, abs(draws[:, own]).max(0))
+    energy, gap, signed = np.empty(z.shape[:3]), np.empty(z.shape[:3]), np.empty((len(z), count, 4, *own.shape))
+    for i, candidate in enumerate(z):
+        found = emulate(blocks, sampler.cells, values := blocks.prior.to_user(point := blocks.with_own(x, candidate)))
+        energy[i], gap[i] = (
+            blocks.misfits(values, found.predicted) + found.barrier + dot(candidate, candidate) / 2,
+            found.gap,
+        )
+        signed[i] = influences.signed(point, values)[:, :, own]
+    energy[np.isnan(energy)] = np.inf
+    log_proposed = np.array([proposal.log_density_of(each, _WIDENINGS) for each in z])
+    log_scale = -log_proposed - logsumexp(-energy - log_proposed, 0)
+    share = np.exp(log_scale - energy)
+
+    # A third each go where an error does most harm, to the tails, and to the gaps between the nodes.
+    harm, callable_ = np.maximum(1, abs(signed).max((2, 4))), (abs(z) <= limit).all(3)
+    tempered = softmax(-energy / 3 - log_proposed, 0)
+    parts = [share * harm, tempered * harm, np.minimum(np.nan_to_num(gap), 3 * np.nanmedian(gap, 0)) ** 2 + TINY]
+    chance = np.mean([(part * callable_ + TINY) / (part * callable_ + TINY).sum(0) for part in parts], 0)
+    chosen = (np.log(chance) + rng.gumbel(size=chance.shape)).argmax(0), *np.indices(chance.shape[1:])
+    through_shared = influences.signed(x, blocks.prior.to_user(x))
+    through_shared[:, :, own] = np.einsum("cng,cnqgk->nqgk", share, signed)
+    at_probe = abs(signed.swapaxes(2, 3)[chosen]).swapaxes(1, 2)
+    scale = (log_scale - np.log(chance))[chosen]
+    return Probes(blocks.with_own(x, z[chosen]), weight, scale, energy[chosen], abs(through_shared), at_probe)
+
+
+_FIRST_RISK = 0.01  # that the bound is too low by chance. Try j takes 1/j² of it
+_LARGEST_LOG_RATIO = 50  # keeps a hopeless bound finite
+_UNSEEN = 10  # times the emulated density
+
+
+def outcome_of(blocks: Blocks, probes: Probes, calls: Points, tries: int) -> Outcome:
+    """`tries` counts this check, and those that failed before it."""
+    z, n = probes.x[:, blocks.own], len(calls)
+    energy = blocks.misfits(calls.values, calls.predicted) + dot(z, z) / 2
+    true, emulated = (
+        np.exp(np.minimum(probes.log_scale - each, _LARGEST_LOG_RATIO)) for each in (energy, probes.emulated)
+    )
+    errors = probes.weight[:, None] * (true - emulated)
+    total = errors.sum(1)
+    terms = abs(total)[:, None, None] * probes.through_shared
+    terms[:, :, blocks.own] += abs(errors)[:, None, :, None] * probes.at_probe
+    terms = np.c_[abs(total), terms.reshape(n, -1)]
+    bounds = terms.mean(0) + stdtrit(n - 1, 1 - _FIRST_RISK / tries**2) * terms.std(0, ddof=1) / np.sqrt(n)
+    # A lost share of the mass makes every other error count for more.
+    bound = bounds[1:].max() / max(1 - bounds[0], 0.5) if bounds[0] < 1 else bounds.max()
+    unseen = probes.weight @ np.maximum(0, true - _UNSEEN * emulated).sum(1) / n
+    return Outcome(
+        float(np.nan_to_num(bound, nan=np.inf)),
+        float(unseen),
+        n,
+        float(total.mean()),
+        float(total.std(ddof=1) / n**0.5),
+    )
+
+
+_EVIDENCE_DRAWS, _EVIDENCE_CANDIDATES = 512, 16
+
+
+def log_weights(sampler: Sampler, rng: np.random.Generator) -> Array:
+    """Of the emulator's evidence: φ is proposed independently, and each block is integrated out by sampling."""
+    blocks, tuning = sampler.blocks, sampler.tuning
+    x, outer = np.zeros((_EVIDENCE_DRAWS, len(blocks.is_own))), np.zeros(_EVIDENCE_DRAWS)
+    if tuning.reference:
+        x[:, blocks.shared] = shared = tuning.reference.draw(rng, _EVIDENCE_DRAWS)
+        outer = -tuning.reference.log_density(shared) - (shared**2 + np.log(2 * np.pi)).sum(1) / 2
+    proposal = BlockProposal.given(blocks, x, tuning.anchors)
+    draws = (proposal.draw(rng) for _ in range(_EVIDENCE_CANDIDATES))
+    inner = [-sampler.at(blocks.with_own(x, z)).energy - proposal.log_density(z) for z in draws]
+    return np.asarray(outer + (logsumexp(inner, 0) - np.log(_EVIDENCE_CANDIDATES)).sum(1))

@@ -1,0 +1,167 @@
+"""A small emulator for each cell: the observations of one group that depend on the same inputs.
+
+Every call gives every cell a node, so the calls that an emulator needs do not grow with the number of groups.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from steinray._method.numerics import gaussian_process, rbf
+from steinray._method.numerics.gaussian_process import Nodes, Shape, System
+from steinray._method.numerics.linalg import (
+    cholesky,
+    covariance,
+    dot,
+    farthest_points,
+    lower_inverse,
+    squared_distances,
+)
+from steinray._method.population.blocks import Blocks
+from steinray._models.base import Target
+from steinray._records import record
+from steinray._types import Array
+
+
+@record("population_cell")
+class Cell:
+    rows: Array  # its observations
+    mean: Array  # the whitened inputs are z = (u − mean) inverseᵀ
+    inverse: Array
+    shape: Shape
+    features: Array  # the kernel's argument is z @ features
+    nodes: Array  # as z
+    weights: Array  # (nodes + 1 + c, rows): of a kernel on each node, and then of a linear trend
+    logged: Array  # (rows,): the logarithm is interpolated
+    reach: float  # past this distance from every node, Û is made to rise, so that it invents no mode
+
+
+def cell_rows(blocks: Blocks) -> list[Array]:
+    number = np.unique(np.c_[blocks.member, blocks.reach], axis=0, return_inverse=True)[1].ravel()
+    return np.split(np.argsort(number, kind="stable"), np.cumsum(np.bincount(number))[:-1])
+
+
+@dataclass(frozen=True)
+class Emulated:
+    predicted: Array  # (n, m)
+    gap: Array  # (n, G): the distance to the nearest node, in the group's worst cell
+    barrier: Array  # (n, G)
+    jacobian: Array | None  # (n, m, c), by the inputs
+
+
+_STEEPENING = 3  # sds. From there the barrier grows as a fourth power, so that no extrapolated trend can outrun it
+
+
+def emulate(blocks: Blocks, cells: tuple[Cell, ...], values: Array, *, with_jacobian: bool = False) -> Emulated:
+    inputs, (m, c), n = blocks.inputs(values), blocks.reach.shape, len(values)
+    predicted, jacobian = np.empty((n, m)), np.empty((n, m, c)) if with_jacobian else None
+    gap, past = np.zeros((2, n, len(blocks.own)))
+    for cell in cells:
+        z, group = (inputs[:, blocks.reach[cell.rows[0]]] - cell.mean) @ cell.inverse.T, blocks.member[cell.rows[0]]
+        t, nodes, count = z @ cell.features, cell.nodes @ cell.features, len(cell.nodes)
+        on_nodes, constant, linear = cell.weights[:count], cell.weights[count], cell.weights[count + 1 :]
+        kernel, fall, scale = rbf.kernel(t, nodes, gaussian=cell.shape.gaussian)
+        y = kernel @ on_nodes + constant + z @ linear
+        predicted[:, cell.rows] = np.exp(y, out=y, where=cell.logged)
+        distance = np.sqrt(abs(squared_distances(z, cell.nodes).min(1)))
+        gap[:, group], past[:, group] = (
+            np.maximum(gap[:, group], distance),
+            np.maximum(past[:, group], distance - cell.reach),
+        )
+        if jacobian is not None:
+            pulls = (fall @ (on_nodes[:, :, None] * nodes[:, None, :]).reshape(count, -1)).reshape(n, -1, c)
+            by_z = scale * (pulls - (fall @ on_nodes)[:, :, None] * t[:, None, :]).reshape(-1, c) @ cell.features.T
+            by_u = (by_z.reshape(n, -1, c) + linear.T).reshape(-1, c) @ cell.inverse
+            jacobian[:, cell.rows] = by_u.reshape(n, -1, c) * np.where(cell.logged, y, 1)[:, :, None]
+    return Emulated(predicted, gap, past**2 * (1 + (past / _STEEPENING) ** 2), jacobian)
+
+
+def fewest_nodes(c: int) -> int:
+    """With fewer, too few are left after a linear trend to learn the kernel's shape."""
+    return 3 * c + 10
+
+
+_FURTHEST = 3  # times the distance of a far draw, past which a call says nothing of the posterior
+_SAME_PLACE = 0.02  # sds. A node this near to another adds less than its noise takes away
+_MOST_NODES = 800
+
+
+def _choose_nodes(z: Array, draws: Array) -> Array:
+    """Rows of z: those near the whitened draws, and if there are too many, a widely spread choice of them."""
+    radius = np.sqrt(dot(z, z) / np.quantile(dot(draws, draws), 0.98))
+    rows = np.argsort(radius, kind="stable")[: max(int((radius <= _FURTHEST).sum()), fewest_nodes(z.shape[1]))]
+    rows = rows[~np.tril(squared_distances(z[rows], z[rows]) < _SAME_PLACE**2, -1).any(1)]
+    return rows[farthest_points(z[rows], _MOST_NODES)] if len(rows) > _MOST_NODES else rows
+
+
+_LENGTH, _NUGGET = 3, 1e-8  # of the first kernel. A model changes slowly on the posterior's own scale
+_EVALUATIONS, _MOST_OPTIMISED = 15, 200  # of a shape's likelihood, and the nodes that it is taken over
+_REACH_MARGIN = 1.5  # sds, beyond the spacing of the outermost nodes
+
+
+class _Problem:
+    """One cell's nodes. `root` (rows,) weighs an error in each prediction by its harm to U."""
+
+    def __init__(self, rows: Array, inputs: Array, predicted: Array, draws: Array, root: Array) -> None:
+        self._rows, self._root, self._mean, factor = rows, root, draws.mean(0), cholesky(covariance(draws))
+        self._inverse = lower_inverse(factor)
+        z, draws = ((each - self._mean) @ self._inverse.T for each in (inputs, draws))
+        chosen = _choose_nodes(z, draws)
+        z, self._plain = z[chosen], predicted[chosen]
+        # A node's distance from the draws, so that one which is far from them only guides the fit.
+        spacing = np.sqrt(abs(squared_distances(z, draws).min(1)) / z.shape[1])
+        self._importance = np.exp(-(spacing**2))
+        self._nodes = Nodes(z, factor / np.linalg.norm(factor, axis=1, keepdims=True), spacing**4, quadratic=False)
+
+    def cell(self, shape: Shape) -> tuple[float, Cell]:
+        """With its leave-one-out error. A positive output's logarithm is interpolated if that misses by less."""
+        system, positive = System(self._nodes, shape), (self._plain > 0).all(0)
+        plain, of_logs = system.weights(self._plain), system.weights(np.log(np.where(positive, self._plain, 1)))
+        misses = self._importance @ abs(system.left_out_errors(plain))
+        log_misses = self._importance @ abs(system.left_out_errors(of_logs) * self._plain)
+        logged, z = positive & (log_misses < misses), self._nodes.z
+        squares = squared_distances(z, z) + np.diag(np.full(len(z), np.inf))
+        reach = _REACH_MARGIN + float(np.sqrt(abs(np.quantile(squares.min(1), 0.8))))
+        weights = np.where(logged, of_logs, plain)
+        cell = Cell(self._rows, self._mean, self._inverse, shape, system.features, z, weights, logged, reach)
+        return float(np.nan_to_num(self._root @ np.where(logged, log_misses, misses), nan=np.inf)), cell
+
+    def optimised(self, rng: np.random.Generator, logged: Array, start: Shape) -> Shape:
+        values = np.log(self._plain, out=self._plain.copy(), where=logged)
+        values *= self._root * np.where(logged, np.median(self._plain, 0), 1)
+        rows = rng.permutation(len(values))[:_MOST_OPTIMISED]
+        return gaussian_process.optimised(self._nodes.take(rows), values[rows], start, _EVALUATIONS)
+
+    def best(self, rng: np.random.Generator, earlier: Shape | None) -> Cell:
+        c = len(self._mean)
+        fresh = Shape.isotropic(c, _LENGTH, _NUGGET, _NUGGET, gaussian=True)
+        fresh = replace(fresh, weights=np.full(c + 1, fresh.weights[-1] - 1))
+        first = self.cell(earlier or fresh)
+        starts = [first[1].shape, replace(fresh, gaussian=not first[1].shape.gaussian)]
+        learnt = [self.cell(self.optimised(rng, first[1].logged, start)) for start in starts]
+        return min([first, *learnt], key=lambda pair: pair[0])[1]
+
+
+def fit(
+    numbers: range, calls: tuple[Array, Array], draws: Array, earlier: tuple[Shape, ...], seed: int, target: Target
+) -> list[Cell] | None:
+    """The cells with these `numbers`. None if the model has failed too often for one.
+
+    `calls` are the values and the predictions, and `draws` the values at which the posterior is thought to lie.
+    """
+    blocks, rng, (values, predicted), cells = Blocks(target), np.random.default_rng(seed), calls, []
+    inputs, drawn, every = blocks.inputs(values), blocks.inputs(draws), cell_rows(blocks)
+    middle = np.nanmedian(predicted, 0, keepdims=True)
+    root = np.nan_to_num(
+        blocks.likelihood.derivatives(middle, np.median(draws, 0)[None]).weigh(np.ones((1, len(blocks.member), 1)))
+    )
+    for number in numbers:
+        rows, columns = every[number], blocks.reach[every[number][0]]
+        usable = np.isfinite(np.c_[predicted[:, rows], inputs[:, columns]]).all(1)
+        if usable.sum() < fewest_nodes(len(columns)):
+            return None
+        problem = _Problem(
+            rows, inputs[usable][:, columns], predicted[usable][:, rows], drawn[:, columns], root[0, rows, 0]
+        )
+        cells.append(problem.best(rng, earlier[number] if earlier else None))
+    return cells

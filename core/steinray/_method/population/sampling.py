@@ -1,0 +1,121 @@
+"""The chains on the groups' emulators, and if those cannot pass a check, delayed acceptance by the model itself."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from steinray._diagnostics.criteria import Diagnosis, Window
+from steinray._method.evaluation.density import SEEDS, ShardedDensity
+from steinray._method.population import check
+from steinray._method.population.blocks import Blocks
+from steinray._method.population.emulator import Cell
+from steinray._method.population.learning import points_of
+from steinray._method.population.moves import Sampler, Tuning
+from steinray._method.population.state import Chains, PopulationRun
+from steinray._models.base import Order, Points, Target
+from steinray._models.calls import Tally
+from steinray._settings import Settings
+from steinray._types import Array
+
+_SHARD = 128  # chains in one worker's task. It is fixed, so that the draws do not depend on the number of workers
+_SWEEPS_IN_STEP = 16  # which keeps a step to seconds
+_SHORTEST = 48  # draws of each chain. With fewer, the noise in the worst of many R-hats reaches its limit
+_MOST_SWEEPS = 64  # between two draws. Chains that need more are not mixing
+
+
+def _draw(
+    cells: tuple[Cell, ...], tuning: Tuning, x: Array, count: int, spacing: int, seed: int, target: Target
+) -> list[Points]:
+    sampler, rng, draws = Sampler(Blocks(target), cells, tuning), np.random.default_rng(seed), []
+    position = sampler.at(x)
+    for _ in range(count):
+        for _ in range(spacing):
+            position = sampler.sweep(rng, position)[0]
+        draws.append(points_of(sampler, position))
+    return draws
+
+
+def _drawn(
+    density: ShardedDensity, rng: np.random.Generator, run: PopulationRun, count: int, spacing: int
+) -> list[Points]:
+    assert run.points
+    assert run.tuning
+    shards = np.array_split(run.points.x, math.ceil(len(run.points) / _SHARD))
+    jobs = [partial(_draw, run.cells, run.tuning, x, count, spacing, int(rng.integers(SEEDS))) for x in shards]
+    return [Points.concatenate(list(parts)) for parts in zip(*density.apply(jobs), strict=True)]
+
+
+def _thinned(window: Window) -> Window:
+    """Every other draw. No prediction is kept, since later ones are enough for the result."""
+    return Window(window.x[1::2], window.values[1::2], window.energy[1::2])
+
+
+def longer(density: ShardedDensity, rng: np.random.Generator, run: PopulationRun, wanted: Settings) -> PopulationRun:
+    """A window that is full and falls short is thinned, so its memory stays the same however slow the chains are."""
+    assert run.chains
+    assert run.points
+    window, spacing = run.chains.window, run.chains.spacing
+    quarter = math.ceil(max(_SHORTEST, 1.5 * wanted.min_ess / len(run.points)) / 4)  # of the length at its first check
+    if len(window) >= 8 * quarter:
+        window, spacing = _thinned(window), 2 * spacing
+    goal = quarter * max(4, 1 + len(window) // quarter)
+    for points in (
+        draws := _drawn(density, rng, run, min(goal - len(window), max(1, _SWEEPS_IN_STEP // spacing)), spacing)
+    ):
+        window = window.with_draw(points, Tally(), Tally(), np.empty(0))
+    diagnosis = Diagnosis.of(window) if len(window) == goal else None
+    return replace(run, points=draws[-1], chains=Chains(window, spacing, diagnosis))
+
+
+def is_too_slow(chains: Chains) -> bool:
+    return chains.spacing > _MOST_SWEEPS
+
+
+def _log_weights(cells: tuple[Cell, ...], tuning: Tuning, seed: int, target: Target) -> Array:
+    return check.log_weights(Sampler(Blocks(target), cells, tuning), np.random.default_rng(seed))
+
+
+def with_evidence(density: ShardedDensity, rng: np.random.Generator, run: PopulationRun) -> PopulationRun:
+    assert run.chains
+    assert run.tuning
+    weights = density.apply([partial(_log_weights, run.cells, run.tuning, int(rng.integers(SEEDS)))])[0]
+    return replace(run, chains=replace(run.chains, window=replace(run.chains.window, log_weights=weights)))
+
+
+_BURN_IN = 4  # transitions, from draws of the emulator's posterior
+_FIRST_CHECK, _CHECK_GROWTH = 12, 4  # transitions. After that, the window is checked each time it grows by a quarter
+_FEWEST_ACCEPTED = 0.3
+
+
+def made_exact(density: ShardedDensity, run: PopulationRun) -> PopulationRun:
+    """From chains that have converged on the emulator. Their spacing becomes what makes draws nearly independent."""
+    assert run.chains
+    assert run.chains.diagnosis
+    assert run.points
+    draws = len(run.chains.window) * len(run.points)
+    spacing = math.ceil(2 * run.chains.spacing * draws / run.chains.diagnosis.ess.min())
+    return replace(run, chains=Chains(spacing=spacing, exact=density.points(run.points.x, Order.PREDICTION)))
+
+
+def exact_transition(density: ShardedDensity, rng: np.random.Generator, run: PopulationRun) -> PopulationRun:
+    """Sweeps on the emulator are reversible, so one true call for each chain corrects them (Christen and Fox, 2005)."""
+    assert run.chains
+    assert run.chains.exact
+    assert run.points
+    chains, old, before = run.chains, run.chains.exact, density.tally
+    proposed = _drawn(density, rng, run, 1, chains.spacing)[0]
+    new = density.points(proposed.x, Order.PREDICTION)
+    taken = np.log(rng.random(len(new))) < (proposed.energy - new.energy) - (run.points.energy - old.energy)
+    exact, transitions = old.accept(taken, new), chains.transitions + 1
+    window = chains.window.with_draw(exact, before, density.tally, np.empty(0)) if transitions > _BURN_IN else Window()
+    checked = len(chains.diagnosis.window) if chains.diagnosis else 0
+    due = len(window) >= max(_FIRST_CHECK, checked + checked // _CHECK_GROWTH)
+    diagnosis = Diagnosis.of(window) if due else chains.diagnosis
+    chains = Chains(window, chains.spacing, diagnosis, exact, transitions, chains.accepted + float(taken.mean()))
+    return replace(run, points=run.points.accept(taken, proposed), chains=chains)
+
+
+def is_stuck(chains: Chains) -> bool:
+    return chains.transitions >= _BURN_IN and chains.accepted < _FEWEST_ACCEPTED * chains.transitions

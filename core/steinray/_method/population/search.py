@@ -1,0 +1,282 @@
+"""The search: first for the population's optima, and then, given the best, for each group's own."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.special import softmax
+
+from steinray._method.evaluation.density import ShardedDensity
+from steinray._method.numerics.linalg import dot, farthest_points, spectral
+from steinray._method.population import descent
+from steinray._method.population.blocks import Blocks
+from steinray._method.population.descent import Descent
+from steinray._method.population.laplace import Anchors, given_shared
+from steinray._models.base import Order, Points, Target
+from steinray._records import record
+from steinray._types import Array
+
+FIRST_STARTS, _MOST_STARTS = 8, 64
+_REACHED = 3  # starts must have reached the best optimum,
+_MOST_ALONE = 0.25  # and at most this share may have ended alone, which estimates the unseen (Good and Turing)
+
+
+@record("population_optima")
+class Found:
+    """The population's optima, heaviest first."""
+
+    x: Array  # (K, d)
+    values: Array
+    mass: Array
+    log_density: Array  # of the shared coordinates, with the groups integrated out
+    converged: Array
+    starts: Array
+    covariance: Array  # of the shared coordinates, at the first
+    modes: Anchors  # at the first: each group's optima, best first. A group that has fewer repeats its best
+    complete: bool = True
+
+
+@record("population_search")
+class Search:
+    starts: tuple[Descent, ...]
+    begun: int  # starts, in this part of the search
+    optima: tuple[Descent, ...] = ()  # best first, once the starts are those of the groups
+    returns: int = 0  # to the population's search, with better optima of some groups
+    complete: bool = True
+    leads: tuple[Array, ...] = ()  # points (d,) with every group at an optimum that one group has left
+    led: bool = False  # starts have been made from those
+    found: Found | None = None
+
+
+def begin(rng: np.random.Generator, groups: int, guesses: Array, count: int) -> Search:
+    x = np.r_[guesses, rng.standard_normal((count, guesses.shape[1]))]
+    return Search(tuple(Descent.at(row, groups) for row in x), len(x))
+
+
+def _points(trials: list[Array], target: Target) -> Array:
+    blocks = Blocks(target)
+    return np.concatenate([descent.difference_points(blocks, trial) for trial in trials])
+
+
+def _advanced(start: Descent, calls: Points, frozen: bool, target: Target) -> Descent:
+    return descent.advanced(Blocks(target), start, calls, frozen=frozen)
+
+
+def step(density: ShardedDensity, rng: np.random.Generator, search: Search) -> tuple[Search, Points]:
+    """One round, and the calls at its trial points."""
+    going = [start for start in search.starts if not start.ended]
+    calls = density.points(density.apply([partial(_points, [start.trial for start in going])])[0], Order.PREDICTION)
+    rows = np.arange(len(calls)).reshape(len(going), -1)
+    jobs = [partial(_advanced, *each, bool(search.optima)) for each in zip(going, map(calls.take, rows), strict=True)]
+    starts = (*(start for start in search.starts if start.ended), *density.apply(jobs))
+    noise = rng.standard_normal((search.begun, density.description.dimension))
+    return density.apply([partial(_reviewed, replace(search, starts=starts), noise)])[0], calls.take(rows[:, 0])
+
+
+def _reviewed(search: Search, noise: Array, target: Target) -> Search:
+    """`noise` serves for any new starts."""
+    blocks = Blocks(target)
+    if not search.optima:
+        starts, leads = _crossed(blocks, search.starts)
+        search = replace(search, starts=_merged(blocks, starts), leads=_spread_out(blocks, [*search.leads, *leads]))
+    if not all(start.ended for start in search.starts):
+        return search
+    return (_after_groups if search.optima else _after_population)(blocks, search, noise)
+
+
+_FIRST_CROSSING = 6  # steps. By then a start has shown which way it leans
+_BETTER = 1  # in a group's U
+_SAME_INPUT = 0.1  # of the prior's spread. Further than that, a linear model says little
+
+
+def _at_anchors(blocks: Blocks, x: Array, anchors: Anchors) -> Array:
+    """Each anchor's worth (n, G) at the point x, without the gain that its linear model promises."""
+    x = np.repeat(x, len(anchors), 0)
+    local = given_shared(blocks, x, anchors)
+    energy = local.energy + local.normal().precisions.log_root
+    offsets = (blocks.inputs(blocks.prior.to_user(x))[:, blocks.reach] - anchors.inputs) * ~blocks.is_own[blocks.reach]
+    return np.where(
+        (blocks.by_group(1.0 * (abs(offsets) > _SAME_INPUT).any(2)) == 0) & np.isfinite(energy), energy, np.inf
+    )
+
+
+def _leads(blocks: Blocks, start: Descent, groups: Array) -> list[Array]:
+    """Where one group has an optimum, all may have, as when two rates can be swapped. So each of `groups` leads one."""
+    assert start.anchors
+    x, own = np.repeat(start.trial, len(groups), 0), start.anchors.own[0, groups, None, :]
+    x = blocks.prior.holding(x, blocks.with_own(np.zeros_like(x), own), blocks.is_own)[0]
+    return list(x[np.isfinite(x).all(1)])
+
+
+def _spread_out(blocks: Blocks, leads: list[Array]) -> tuple[Array, ...]:
+    if len(leads) <= FIRST_STARTS:
+        return tuple(leads)
+    inputs = blocks.inputs(blocks.prior.to_user(np.array(leads)))[:, blocks.reach[0]]
+    return tuple(leads[i] for i in farthest_points(np.nan_to_num(inputs - np.median(inputs, 0)), FIRST_STARTS))
+
+
+def _crossed(blocks: Blocks, starts: tuple[Descent, ...]) -> tuple[tuple[Descent, ...], list[Array]]:
+    """A group takes another start's place, if that suits its own population better. The places left become leads.
+
+    Otherwise a start would have to be lucky in every group at once.
+    """
+    known = [start for start in starts if start.anchors and (start.ended or start.steps >= _FIRST_CROSSING)]
+    if len(known) < 2:
+        return starts, []
+    anchors, crossed = Anchors.concatenate([start.anchors for start in known if start.anchors]), []
+    leads = list[Array]()
+    for number, start in enumerate(known):
+        energy = _at_anchors(blocks, start.trial, anchors)
+        better = (energy.min(0) < energy[number] - _BETTER) & np.isfinite(energy[number])
+        if better.any() and start.steps < descent.MOST_STEPS:
+            leads += _leads(blocks, start, np.flatnonzero(better))
+            start = _moved_to(
+                blocks, start, anchors.picked(np.where(better, energy.argmin(0), number)[None], blocks.member)
+            )
+        crossed.append(start)
+    return (*crossed, *(start for start in starts if not any(start is each for each in known))), leads
+
+
+def _moved_to(blocks: Blocks, start: Descent, anchors: Anchors) -> Descent:
+    trial = blocks.with_own(start.trial, given_shared(blocks, start.trial, anchors).centre)
+    return replace(start, trial=trial, anchors=anchors, energy=np.inf, ended=False, converged=False)
+
+
+_SAME_PLACE = 9  # a squared distance, in the posterior's sds
+
+
+def _merged(blocks: Blocks, starts: tuple[Descent, ...]) -> tuple[Descent, ...]:
+    """A start ends when its groups and its shared coordinates have all come to those of a better one."""
+    kept: list[Descent] = []
+    for start in sorted(starts, key=lambda start: start.energy):
+        for number, other in enumerate(kept if start.anchors and np.isfinite(start.energy) else ()):
+            assert start.anchors
+            assert other.anchors
+            if abs(start.trial - other.trial)[:, blocks.shared].max(initial=0) > 1:
+                continue
+            normal = given_shared(blocks, other.trial, other.anchors).normal()
+            apart = normal.precisions.whiten(given_shared(blocks, other.trial, start.anchors).centre - normal.mean)
+            if dot(apart, apart).max() < _SAME_PLACE:
+                kept[number] = replace(other, starts=other.starts + start.starts)
+                break
+        else:
+            kept.append(start)
+    return tuple(kept)
+
+
+def _has_seen_enough(hits: Array, begun: int) -> Array:
+    """`hits` (optima, ...) are the starts that reached each optimum, best first."""
+    return (hits[0] >= _REACHED) & ((hits == 1).sum(0) <= _MOST_ALONE * begun)
+
+
+def _with_more(search: Search, x: Array, groups: int) -> Search:
+    return replace(
+        search, starts=(*search.starts, *(Descent.at(row, groups) for row in x)), begun=search.begun + len(x)
+    )
+
+
+_COULD_MATTER = 10  # in U above the best, for each group. A worse optimum says nothing of those that are unseen
+
+
+def _after_population(blocks: Blocks, search: Search, noise: Array) -> Search:
+    optima = sorted((start for start in search.starts if np.isfinite(start.energy)), key=lambda start: start.energy)
+    near = [start.starts for start in optima if start.energy < optima[0].energy + _COULD_MATTER]
+    enough = bool(search.led or (near and _has_seen_enough(np.array(near), search.begun)))
+    if not enough and 2 * search.begun <= _MOST_STARTS:
+        return _with_more(search, noise, len(blocks.own))
+    if not optima:
+        return replace(search, starts=())
+    search = replace(search, complete=search.complete and enough)
+    if not search.led:
+        leads = [*search.leads, *(x for each in optima[1:] for x in _leads(blocks, each, np.arange(len(blocks.own))))]
+        if leads := list(_spread_out(blocks, leads)):
+            return replace(_with_more(search, np.array(leads), len(blocks.own)), led=True)
+    groups = Search((), 0, tuple(optima), search.returns, search.complete)
+    return _with_more(groups, _group_starts(blocks, optima[0], noise[:FIRST_STARTS]), len(blocks.own))
+
+
+_WIDER = 1.5  # than the population, so that a group's optima in its tails are found too
+
+
+def _group_starts(blocks: Blocks, best: Descent, noise: Array) -> Array:
+    return blocks.with_own(np.repeat(best.trial, len(noise), 0), _WIDER * noise[:, blocks.own])
+
+
+@dataclass(frozen=True)
+class _Basins:
+    """The places at which each group's starts ended, best first."""
+
+    anchors: Anchors
+    energy: Array  # (starts, G)
+    hits: Array  # (starts, G). It is 0 for a start that ended where a better one did
+
+    @classmethod
+    def of(cls, blocks: Blocks, x: Array, anchors: Anchors) -> "_Basins":
+        x = np.repeat(x, len(anchors), 0)
+        anchors = anchors.picked(np.argsort(_at_anchors(blocks, x[:1], anchors), 0, kind="stable"), blocks.member)
+        local, hits = given_shared(blocks, x, anchors), np.ones((len(x), len(blocks.own)), int)
+        precisions = local.normal().precisions
+        for i in range(1, len(x)):
+            apart = precisions.whiten(local.centre[i] - local.centre)
+            same = (dot(apart, apart)[:i] < _SAME_PLACE) & (hits[:i] > 0)
+            joined = np.flatnonzero(same.any(0))
+            hits[same.argmax(0)[joined], joined] += 1
+            hits[i, joined] = 0
+        return cls(anchors, _at_anchors(blocks, x[:1], anchors), hits)
+
+
+_MOST_MODES = 6  # of one group
+_MOST_RETURNS = 3
+
+
+def _after_groups(blocks: Blocks, search: Search, noise: Array) -> Search:
+    best = search.optima[0]
+    basins = _Basins.of(
+        blocks, best.trial, Anchors.concatenate([s.anchors for s in (best, *search.starts) if s.anchors])
+    )
+    assert best.anchors
+    improved = (basins.energy[0] < _at_anchors(blocks, best.trial, best.anchors)[0] - _BETTER).any()
+    if improved and search.returns < _MOST_RETURNS:
+        again = replace(_moved_to(blocks, best, basins.anchors.take([0])), steps=0)
+        return Search((again, *search.optima[1:]), FIRST_STARTS, (), search.returns + 1, search.complete, led=True)
+    enough = bool(_has_seen_enough(basins.hits, search.begun).all())
+    if not enough and 2 * search.begun <= _MOST_STARTS:
+        return _with_more(search, _group_starts(blocks, best, noise), len(blocks.own))
+    matters = (basins.hits > 0) & (basins.energy < basins.energy[0] + _COULD_MATTER)
+    count = max(1, int(matters.sum(0).max()))
+    rows = np.argsort(~matters, 0, kind="stable")[: min(count, _MOST_MODES)]
+    modes = basins.anchors.picked(np.where(np.take_along_axis(matters, rows, 0), rows, 0), blocks.member)
+    complete = search.complete and enough and count <= _MOST_MODES
+    return replace(search, starts=(), found=_found(blocks, search.optima, modes, complete))
+
+
+_CURVATURE_STEP = 1e-3  # in z
+
+
+def _curvature(blocks: Blocks, optimum: Descent) -> Array:
+    """Of the marginal, by differences. It is made no flatter than the prior."""
+    assert optimum.anchors
+    p = len(blocks.shared)
+    offsets, energy = _CURVATURE_STEP * np.eye(1 + p, p, -1), np.empty((1 + p, 1 + p))
+    for i, offset in enumerate(offsets):
+        x = np.repeat(optimum.trial, 1 + p, 0)
+        x[:, blocks.shared] += offset + offsets
+        energy[i] = descent.marginal(blocks, x, optimum.anchors)
+    hessian = (energy[1:, 1:] - energy[:1, 1:] - energy[1:, :1] + energy[0, 0]) / _CURVATURE_STEP**2
+    return spectral(np.where(np.isfinite(hessian), hessian, 0), lambda values: np.maximum(values, 1)) if p else hessian
+
+
+_NO_MASS = 30  # in U above the best
+
+
+def _found(blocks: Blocks, optima: tuple[Descent, ...], modes: Anchors, complete: bool) -> Found:
+    optima = tuple(each for each in optima if each.energy < optima[0].energy + _NO_MASS)
+    hessians, energy = (
+        np.array([_curvature(blocks, each) for each in optima]),
+        np.array([each.energy for each in optima]),
+    )
+    x, mass = np.concatenate([each.trial for each in optima]), softmax(-energy - np.linalg.slogdet(hessians)[1] / 2)
+    converged, starts = np.array([each.converged for each in optima]), np.array([each.starts for each in optima])
+    return Found(
+        x, blocks.prior.to_user(x), mass, -energy, converged, starts, np.linalg.inv(hessians[0]), modes, complete
+    )
