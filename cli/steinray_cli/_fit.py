@@ -24,7 +24,8 @@ from steinray_client import Client
 _PRIOR_HELP = (
     "one for each parameter. LAW is normal(mean, sd), lognormal(mu, sigma), halfnormal(sd), uniform(low, high), "
     "loguniform(low, high), circular(low, high), exponential(mean), gamma(shape, rate), beta(a, b), "
-    "halfcauchy(scale), student_t(df, mean, scale), truncnormal(mean, sd, low, high), or a number, which fixes it"
+    "halfcauchy(scale), student_t(df, mean, scale), truncnormal(mean, sd, low, high), or a number, which fixes it. "
+    "An argument may name another parameter, and 'by COLUMN' after a law gives a value for each group"
 )
 _NOISE_HELP = (
     "a sd, as a number, a column, a parameter, or a formula of them and of the prediction F, such as 'a + b*F'; or "

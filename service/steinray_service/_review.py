@@ -13,6 +13,7 @@ from steinray._errors import InputError, field_error, listing
 from steinray._expressions.parser import parse, written
 from steinray._formula import files
 from steinray._formula.fitting import noise_formulas
+from steinray._formula.groups import group_column
 from steinray._formula.naming import PI, nearest, ranges_of, refuse_misread_noise
 from steinray._formula.numerals import Mark
 from steinray._formula.table import Columns, Table, from_sheets, key, read_table
@@ -21,7 +22,8 @@ from steinray._formula.written_noise import noise_from, number_or_text
 from steinray._jobs.formula_spec import FormulaSpec, decoded
 from steinray._jobs.wire import MOST_BODY_BYTES, FieldError, JobRequest
 from steinray._models.likelihood.noise_spec import NoiseSpec, noise_names
-from steinray._models.priors.written import from_text
+from steinray._models.priors.written import Written
+from steinray._models.priors.written import parse as parse_prior
 from steinray._settings import Settings, input_error
 
 _TABLE = "model.data_base64"
@@ -186,13 +188,29 @@ def _name_lacking(needed: Sequence[str], names: Sequence[str], table: Table, rev
         review.fault(f"model.prior.{name}", f"It has no prior. {advice}")
 
 
-def _check_priors(priors: Mapping[str, str], review: Review) -> None:
-    for name, law in priors.items():
+def _law(text: str) -> Written | None:
+    return parse_prior("", text) if isinstance(number_or_text(text), str) else None
+
+
+def _with_parents(parameters: list[Parameter], priors: Mapping[str, str]) -> list[Parameter]:
+    """And the parameters that their priors name, and that those name in turn."""
+    found = list(parameters)
+    for parameter in found:
+        with contextlib.suppress(InputError):
+            law = _law(priors[parameter.name]) if parameter.name in priors else None
+            for name in dict.fromkeys(law.names if law else ()):
+                if len(found) < _MOST_PARAMETERS and all(name != each.name for each in found):
+                    found.append(Parameter(name=name))
+    return found
+
+
+def _check_priors(priors: Mapping[str, str], table: Table | None, review: Review) -> None:
+    for name, text in priors.items():
         try:
-            if isinstance(number_or_text(law), str):
-                from_text("", law)
+            if (law := _law(text)) and law.group and table:
+                group_column(law.group, table)
         except InputError as error:
-            message = str(error).removeprefix(": ")
+            message = error.errors[0][1] if error.errors else str(error).removeprefix(": ")
             capital = message.startswith(("cannot ", "there "))
             review.fault(f"model.prior.{name}", message[0].upper() + message[1:] if capital else message)
 
@@ -228,6 +246,7 @@ def review_of(draft: Draft) -> Review:
             review.parameters = _parameters([*right, *in_noise], left, table)
             if model.noise is None and "sigma" not in right:
                 review.parameters.append(Parameter(name="sigma", otherwise="chosen from the data’s spread"))
+            review.parameters = _with_parents(review.parameters, priors)
             offered = {parameter.name for parameter in review.parameters}
             priors = {name: law for name, law in priors.items() if name in offered}
             needed = [each.name for each in review.parameters if not each.otherwise and each.name not in priors]
@@ -239,7 +258,7 @@ def review_of(draft: Draft) -> Review:
                 )
         review.table = _shown(table, sheet, read)
 
-    _check_priors(priors, review)
+    _check_priors(priors, table, review)
     if not review.errors:
         with review.trying("model"):
             _check_whole(model, priors)

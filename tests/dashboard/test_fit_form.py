@@ -6,7 +6,7 @@ import re
 import openpyxl
 import pytest
 
-from dashboard.using import CSV, FORMULA, PRIORS, choose_table, fill_in_fit, job_of, press, request_of
+from dashboard.using import CSV, FORMULA, PRIORS, choose_table, fill_in_fit, job_of, press, request_of, summary
 
 expect = pytest.importorskip("playwright.sync_api").expect
 pytestmark = pytest.mark.slow
@@ -70,3 +70,19 @@ def test_every_mistake_is_named_at_once_at_its_field(page, service):
     job = job_of(page, service)
     assert request_of(job, service)["model"]["prior"] == PRIORS | {"s": "halfnormal(1)"}
     assert (job.info()["name"], job.info()["inputs"]) == (FORMULA, "data.csv")
+
+
+def test_a_population_gets_fields_for_what_its_priors_name_and_a_panel_for_each_group(page, service):
+    rows = [
+        f"{name},{t},{5 * 2.7 ** (-k * t) + 0.05 * (-1) ** t:.3f}\n"
+        for name, k in {"Ann": 0.3, "Bo": 0.5, "Cy": 0.4}.items()
+        for t in range(6)
+    ]
+    page.goto("/#/fit")
+    fill_in_fit(page, f"who,t,y\n{''.join(rows)}".encode(), FORMULA, PRIORS | {"k": "lognormal(mu, omega) by who"})
+    page.get_by_label("Prior of mu", exact=True).fill("normal(0, 1)")
+    page.get_by_label("Prior of omega", exact=True).fill("halfnormal(1)")
+    press(page, "Fit")
+    assert job_of(page, service).result().verdict.status == "verified"
+    assert float(summary(page)["k[Bo]"][0]) == pytest.approx(0.5, abs=0.03)
+    expect(page.get_by_text("who Cy").first).to_be_visible()

@@ -10,17 +10,21 @@ import numpy as np
 from steinray._errors import InputError, field_error
 from steinray._expressions.expression import Expression
 from steinray._expressions.parser import Formula
+from steinray._formula.groups import group_column, labels_in, written_priors
 from steinray._formula.limits import censored_response
 from steinray._formula.naming import PI, columns_of, refuse_lookalikes
 from steinray._formula.numerals import Mark
 from steinray._formula.table import Columns, Table, key
 from steinray._formula.written_noise import number_or_text
 from steinray._models.base import Model, Target
+from steinray._models.groups import factors_of
 from steinray._models.inverse import InverseProblem
 from steinray._models.likelihood.noise import NegativeBinomial, Noise, Poisson
 from steinray._models.likelihood.noise_formula import is_formula, parameters_in
 from steinray._models.likelihood.noise_spec import KINDS, NoiseModelSpec, NoiseSpec, noise_names
-from steinray._models.priors.joint import NamedPrior
+from steinray._models.outputs import Outputs
+from steinray._models.priors.hierarchy import prior_of
+from steinray._models.priors.joint import Prior
 from steinray._models.series import design_of
 from steinray._models.source import written
 from steinray._types import Array
@@ -39,15 +43,25 @@ def blaming(field: str) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class _Curve:
-    """The prediction (n, m) and its Jacobian (n, m, d), at parameters that are each (n,)."""
+    """The prediction (n, m) and its Jacobian (n, m, d), at parameters that are each (n,), or (n, groups)."""
 
     expression: Expression
     known: dict[str, Array]  # each (m,)
     free: list[str]
     size: int
+    members: Mapping[str, Array]  # of each grouped parameter: the group of each row
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"members": {}} | state)  # an earlier release pickled none
+
+    def by_row(self, p: Mapping[str, Array], rows: Array | slice = slice(None)) -> dict[str, Array]:
+        return {
+            name: p[name][:, self.members[name][rows]] if name in self.members else p[name][:, None]
+            for name in self.free
+        }
 
     def _evaluate(self, p: Mapping[str, Array], by: list[str]) -> tuple[Any, dict[str, Any], tuple[int, int]]:
-        value, derivatives = self.expression.evaluate(self.known | {name: p[name][:, None] for name in self.free}, by)
+        value, derivatives = self.expression.evaluate(self.known | self.by_row(p), by)
         return value, derivatives, (len(p[self.free[0]]), self.size)
 
     def values(self, p: Mapping[str, Array]) -> Array:
@@ -56,7 +70,10 @@ class _Curve:
 
     def jacobian(self, p: Mapping[str, Array]) -> Array:
         _, derivatives, shape = self._evaluate(p, self.free)
-        return np.stack([np.broadcast_to(derivatives[name], shape) for name in self.free], -1)
+        columns = {name: np.broadcast_to(derivatives[name], shape)[:, :, None] for name in self.free}
+        for name, member in self.members.items():
+            columns[name] = np.where(member[:, None] == np.arange(p[name].shape[1]), columns[name], 0)
+        return np.concatenate(list(columns.values()), -1)
 
 
 class FormulaModel(Model):
@@ -105,15 +122,15 @@ def _noise(spec: NoiseSpec, data: Array, known: Mapping[str, Array], read: Colum
     return noise
 
 
-def _require_defined(curve: _Curve, prior: NamedPrior, read: Columns) -> None:
+def _require_defined(curve: _Curve, prior: Prior, read: Columns) -> None:
     """Finds a row, such as x = 0 under log(x), that would make every model call fail with no word of the row."""
     with np.errstate(all="ignore"):
         draws = prior.to_user(np.random.default_rng(0).standard_normal((_PRIOR_DRAWS, prior.layout.size)))
     rows = np.arange(curve.size)
     for draw in draws:
         known = {name: values[rows] if values.ndim else values for name, values in curve.known.items()}
-        value = curve.expression.evaluate(known | prior.layout.split(draw))[0]
-        if not len(rows := rows[~np.broadcast_to(np.isfinite(value), rows.shape)]):
+        value = curve.expression.evaluate(known | curve.by_row(prior.layout.split(draw[None]), rows))[0]
+        if not len(rows := rows[~np.broadcast_to(np.isfinite(value), (1, len(rows)))[0]]):
             return
         rows = rows[:1000]  # so that a long table is refused as quickly as a short one
     where = ", ".join(f"{name} = {values[rows[0]]:g}" for name, values in curve.known.items() if values.ndim)
@@ -142,7 +159,9 @@ def build(
     formulas = noise_formulas(texts, table, priors)
     in_noise = [name for text in texts for name in formulas.get(text, [text])]
     named = [name for name in priors if noise is not None or name != "sigma"]
-    columns = columns_of(formula, in_noise, table, named)
+    with blaming("model.prior"):
+        laws = written_priors(priors)
+    columns = columns_of(formula, in_noise, table, named, {parent for law in laws.values() for parent in law.names})
     measured = [name for name in formula.response.names if name in columns]
     predictors = {columns.get(name) for name in (*formula.prediction.names, *in_noise)}
     read = table.columns(
@@ -167,25 +186,35 @@ def build(
     if noise is None and (unused := [c for c in table.names if key(c) == "sigma" and c not in read.values]):
         notes.append(f"The column {unused[0]!r} was not used. If it holds each row's sd, name it as the noise.")
 
+    groups = {}
+    for name in dict.fromkeys(law.group for law in laws.values() if law.group):
+        groups[name], said = labels_in(group_column(name, table), table, read.rows)
+        notes += said
+    factors = factors_of(groups, Outputs(data))
     with blaming("model.prior"):
-        prior = NamedPrior(priors)
+        prior = prior_of(priors, factors)
     names = formula.prediction.names
     free = [
-        name for name in prior.distributions if name in names and name not in columns
+        name for name in prior.layout.names if name in names and name not in columns
     ]  # a column may be called sigma
     if not free:
         raise field_error("model.formula", "It has no free parameter right of ~. Write one, as in y ~ a * x.")
     fixed = {name: value for name, value in (prior.fixed | known).items() if name in names}
-    curve = _Curve(formula.prediction, fixed, free, len(data))
+    members = {name: factors[law.group].member for name, law in laws.items() if law.group and name in free}
+    curve = _Curve(formula.prediction, fixed, free, len(data), members)
     _require_defined(curve, prior, read)
     model = "sigma" if noise is None else _noise(noise, data, {name: known[name] for name in columns}, read)
     used = {"prior": written(priors), "sheet": table.sheet_title, "rows": read.rows}
     priors |= {name: known[name] for names in formulas.values() for name in names if name in columns}
     with blaming("model.noise"):
         problem = InverseProblem(
-            curve.values, data, priors, model, censored=sides, jacobian=curve.jacobian, vectorized=True
+            curve.values, data, priors, model, groups=groups, censored=sides, jacobian=curve.jacobian, vectorized=True
         )
-    design = design_of({columns[name]: known[name] for name in names if name in columns})
+    predictors_read = {columns[name]: known[name] for name in names if name in columns}
     problem._source = {**source, **used}
+    if population := problem._population:
+        problem._population, problem._source = population.showing(names), {**problem._source, **population.source}
+        predictors_read = population.within_panels(predictors_read)
+    design = design_of(predictors_read)
     problem._designs = {None: (source["formula"].partition("~")[0].strip().strip("`"), design)}
     return FormulaModel(problem, notes)

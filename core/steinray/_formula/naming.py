@@ -54,11 +54,13 @@ def _unknown(
     )
 
 
-def columns_of(formula: Formula, in_noise: Sequence[str], table: Table, priors: Collection[str]) -> dict[str, str]:
+def columns_of(
+    formula: Formula, in_noise: Sequence[str], table: Table, priors: Collection[str], in_priors: Collection[str]
+) -> dict[str, str]:
     """The column for each name that stands for one. Every other name has a prior, or is π."""
     left, right = formula.response.names, formula.prediction.names
     names = dict.fromkeys([*left, *right, *in_noise])
-    spare, columns = [name for name in priors if name not in names], dict[str, str]()
+    spare, columns = [name for name in priors if name not in names and name not in in_priors], dict[str, str]()
     for name in names:
         if name in priors and name in table.names:
             raise field_error(
@@ -84,7 +86,7 @@ def columns_of(formula: Formula, in_noise: Sequence[str], table: Table, priors: 
             )
         columns[name] = column
     for name in spare:
-        near = nearest(name, [*names, "sigma"])
+        near = nearest(name, [*names, *in_priors, "sigma"])
         guess = f"Did you mean {near!r}?" if near and near != name else "Remove it, or use it."
         raise field_error("model.prior", f"{name!r} has a prior, but is in neither the formula nor the noise. {guess}")
     if not any(name in columns for name in left):

@@ -13,7 +13,7 @@ from steinray._models.likelihood.misfit import Misfit
 from steinray._models.outputs import Outputs
 from steinray._models.priors.hierarchy import HierarchicalPrior
 from steinray._models.priors.joint import Prior
-from steinray._models.series import MOST_GROUPS, Design
+from steinray._models.series import FEWEST_IN_GROUP, Design
 from steinray._types import Array
 
 
@@ -67,13 +67,25 @@ class Population:
         axes = {name: (Axis(factor.name, factor.labels),) for name, factor in self.prior.by.items()}
         return Annotations({**(others.axes if others else {}), **axes}) if axes else others
 
+    @property
+    def _panels(self) -> Factor | None:
+        """The finest factor whose groups have enough observations to trace a curve."""
+        return next((each for each in self.factors if FEWEST_IN_GROUP * len(each.labels) <= self.outputs.size), None)
+
     def panelled(self, design: Design, key: Any) -> Design:
-        """An output's design, with a panel for each group if they are few enough."""
-        factor = next((factor for factor in self.factors if len(factor.labels) <= MOST_GROUPS), None)
-        if factor is None or design.groups is not None:
+        """An output's design, with a panel for each group."""
+        if not (factor := self._panels):
             return design
         titles = np.array([*map(factor.title, range(len(factor.labels)))], object)
-        return design._replace(groups=titles[factor.members[key][~np.isnan(self.outputs.data[key])]])
+        titles = titles[factor.members[key][~np.isnan(self.outputs.data[key])]]
+        return design._replace(groups=titles if design.groups is None else titles + ", " + design.groups)
+
+    def within_panels(self, predictors: Mapping[str, Array]) -> dict[str, Array]:
+        """Without those, such as a dose, that only differ from one group's panel to another."""
+        if not (factor := self._panels):
+            return dict(predictors)
+        pairs = {name: np.unique(np.c_[factor.member, each], axis=0) for name, each in predictors.items()}
+        return {name: each for name, each in predictors.items() if len(pairs[name]) > len(factor.labels)}
 
     def showing(self, names: Collection[str]) -> "Population":
         """For a `forward` that is known to use these parameters, whether or not priors name them."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from steinray._types import Array
 
-MOST_GROUPS = 24  # panels that a person can take in
-_FEWEST_IN_GROUP = 3  # observations, on average. Fewer trace no curve
+_MOST_GROUPS = 24  # panels that a person can take in
+FEWEST_IN_GROUP = 3  # observations, on average. Fewer trace no curve
 
 
 class Design(NamedTuple):
@@ -44,7 +44,7 @@ def design_of(columns: Mapping[str, Array]) -> Design:
     if not others:
         return Design(x_name, x)
     levels, member = np.unique(np.column_stack([columns[name] for name in others]), axis=0, return_inverse=True)
-    if len(levels) > min(MOST_GROUPS, len(x) / _FEWEST_IN_GROUP):
+    if len(levels) > min(_MOST_GROUPS, len(x) / FEWEST_IN_GROUP):
         return Design()
     labels = [", ".join(f"{name} = {value:.12g}" for name, value in zip(others, row, strict=True)) for row in levels]
     return Design(x_name, x, np.array(labels, object)[member.ravel()])

@@ -1,6 +1,6 @@
 """Running an inverse problem's simulator at posterior draws, where the model lives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,17 +14,22 @@ from steinray._models.inverse import InverseProblem, InverseTarget
 from steinray._models.likelihood.misfit import Misfit
 from steinray._models.likelihood.readout import Readout
 from steinray._models.loading import built
+from steinray._models.one_group import OneGroup
 from steinray._models.outputs import Outputs, keyed
 from steinray._types import Array
 
 
 @dataclass(frozen=True)
 class Simulation(Model):
-    """`model`, for `Workers.ask`. `forward` replaces its simulator, and `noise` adds its noise."""
+    """`model`, for `Workers.ask`. `forward` replaces its simulator, and `noise` adds its noise.
+
+    `group` is as in `predict`.
+    """
 
     model: Model | Callable[[], Model]
     forward: Callable[[Any], Any] | None
     noise: bool
+    group: Mapping[str, Any] | None = None
 
     def _target(self) -> Target:
         problem = built(self.model, {})
@@ -38,17 +43,22 @@ class Simulation(Model):
                 "forward= is not supported for a PEtab problem. To predict at other times or conditions, pass a "
                 "problem whose measurement table lists them."
             )
-        return _SimulationTarget(problem, self.forward, self.noise)
+        return _SimulationTarget(
+            problem, self.forward, self.noise, None if self.group is None else OneGroup(problem._population, self.group)
+        )
 
 
 class _SimulationTarget(InverseTarget):
-    def __init__(self, problem: InverseProblem, forward: Callable[[Any], Any] | None, noise: bool) -> None:
+    def __init__(
+        self, problem: InverseProblem, forward: Callable[[Any], Any] | None, noise: bool, group: OneGroup | None
+    ) -> None:
         super().__init__(problem)
-        self._own, self._noise = forward is None, noise
+        self._own, self._noise, self._group = forward is None, noise, group
+        self._arguments = group.arguments(problem._hidden()) if group else self._forward.arguments
         self._function = self._forward.function if forward is None else forward
         self._batched = problem._vectorized and not isinstance(forward, External)
         if isinstance(forward, External):
-            self._function = forward._connect(self._forward.arguments, None).forward
+            self._function = forward._connect(self._arguments, None).forward
 
     def outputs(self, _: Array) -> Outputs:
         return self._likelihood.data if isinstance(self._likelihood, Readout) else self._outputs
@@ -58,9 +68,11 @@ class _SimulationTarget(InverseTarget):
         return [self._one(row[:-1], int(row[-1])) for row in batch]
 
     def _one(self, values: Array, seed: int) -> dict[Any, Array] | Failure:
-        arguments = self._forward.arguments
+        arguments, generator, point = self._arguments, np.random.default_rng(seed), values
+        if self._group:
+            values, point = self._group.at(values, generator)
         try:
-            result = self._function(arguments.many(values[None]) if self._batched else arguments.one(values))
+            result = self._function(arguments.many(point[None]) if self._batched else arguments.one(point))
         except Unreachable:
             raise
         except (Exception, SystemExit) as error:
@@ -73,8 +85,7 @@ class _SimulationTarget(InverseTarget):
         except WrongResult as wrong:
             if wrong.cut_short:
                 return Failure(values, f"forward {wrong}")
-            raise ModelError(f"forward {wrong}.", parameters=arguments.layout.plain(values)) from None
-        generator = np.random.default_rng(seed)
+            raise ModelError(f"forward {wrong}.", parameters=arguments.layout.plain(point)) from None
         if isinstance(self._likelihood, Readout):
             return {None: self._likelihood.predictions(predicted[None], values, generator if self._noise else None)}
         if self._noise:

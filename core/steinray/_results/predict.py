@@ -150,6 +150,7 @@ def predict(
     *,
     draws: int = 200,
     forward: Callable[[Any], Any] | None = None,
+    group: Mapping[str, Any] | None = None,
     noise: bool = True,
     pool: Pool | None = None,
     seed: int | None = None,
@@ -158,6 +159,9 @@ def predict(
 
     With `noise`, the predictions are new observations; without, they are the simulator's own output. `forward`
     stands in for the simulator, to predict at new times or doses. `seed` defaults to the result's.
+
+    With `group={"subject": label}`, `forward` is given that subject's values as plain numbers. With the label None,
+    each draw is of a new subject from the population.
     """
     require_model(model)
     require_callable("forward", forward, optional=True)
@@ -167,10 +171,14 @@ def predict(
         raise InputError(f"draws must be a positive integer, not {draws!r}.")
     if not isinstance(noise, bool | np.bool_):
         raise InputError(f"noise must be True or False, not {noise!r:.60}. The noise model is that of `model`.")
+    if group is not None and not (isinstance(group, Mapping) and forward):
+        raise InputError(
+            "group must be a dict such as {'subject': 3}, and needs forward=, which predicts for one group."
+        )
     if pool is not None and not isinstance(pool, Pool):
         raise InputError(f"pool must be a steinray_workers.RayPool or None, not {type(pool).__name__}.")
     settings = Settings.parse({"seed": result.settings.get("seed") if seed is None else seed})
-    generator, simulation = np.random.default_rng(settings.seed), Simulation(model, forward, bool(noise))
+    generator, simulation = np.random.default_rng(settings.seed), Simulation(model, forward, bool(noise), group)
     with closing(LocalWorkers(simulation, settings) if pool is None else pool._open(simulation, settings)) as workers:
         layout = workers.description.layout
         values, chains = _chosen(result, layout, draws, generator)

@@ -6,7 +6,9 @@ import { control } from "./form.js";
 const LAWS =
   "normal(mean, sd), lognormal(mu, sigma), halfnormal(sd), uniform(low, high), loguniform(low, high), " +
   "circular(low, high), exponential(mean), gamma(shape, rate), beta(a, b), halfcauchy(scale), " +
-  "student_t(df, mean, scale), truncnormal(mean, sd, low, high), or a number to fix it.";
+  "student_t(df, mean, scale), truncnormal(mean, sd, low, high), or a number to fix it. " +
+  "An argument may name another parameter. End with by COLUMN for a value in each group, as in " +
+  "lognormal(mu, omega) by subject.";
 
 export class PriorFields {
   #entries;

@@ -7,8 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from steinray._method.emulation.check import MOST_ERROR
-from steinray._method.emulation.sampling import criteria
 from steinray._method.evaluation.evaluator import Evaluator
 from steinray._method.paths import restart
 from steinray._method.population import learning, rivals, sampling, search
@@ -17,10 +15,9 @@ from steinray._method.state import State
 from steinray._models.base import Points
 from steinray._settings import Settings
 
-_FAIR = 0.5  # a bound, under which delayed acceptance lets most proposals through
-_MOST_UNSEEN = 0.005  # of the mass. Delayed acceptance would hardly ever propose it
 _MOST_CHECKS = 6  # an emulator that fails so many, though its trials pass, is wrong in a way that they cannot see
 _CHECKED_DRAWS = 4000
+_COPIES = 4  # of the draws, while they are checked or written to a checkpoint
 
 
 class GroupedPath:
@@ -63,46 +60,37 @@ class GroupedPath:
         leads = run.found.values if run.found else None
         return replace(state, plan=replace(state.plan, by_group=False), population=None, leads=leads)
 
-    def _is_fair(self, run: PopulationRun) -> bool:
-        return run.trials[-1][1].bound <= _FAIR and run.trials[-1][1].unseen <= _MOST_UNSEEN
-
     def _wants_exact(self, run: PopulationRun) -> bool:
-        return self._settings.emulate is False or learning.has_stopped_improving(run) or run.checks >= _MOST_CHECKS
+        """A new emulator needs new chains, so slow ones are given a single check."""
+        checks = 1 if run.is_slow else _MOST_CHECKS
+        given_up = learning.has_stopped_improving(run) or run.checks >= checks
+        return self._settings.emulate is False or (given_up and not run.passed)
 
     def _advance_learning(self, rng: np.random.Generator, state: State, run: PopulationRun) -> State:
-        """Two steps in turn: a fit, and a round of probes."""
-        if run.fitted < len(run.calls):
-            fitted = learning.refitted(self._evaluator, rng, run)
-            return replace(state, population=fitted) if fitted else self._stepped_down(state, run)
-        assert run.draws is not None
-        run = learning.probed(self._evaluator, rng, run, run.draws, 1)
-        if run.trials[-1][1].bound <= _NEARLY * MOST_ERROR or (self._wants_exact(run) and self._is_fair(run)):
-            fitted = learning.refitted(self._evaluator, rng, run)
-            return (
-                replace(state, population=replace(fitted, chains=Chains()))
-                if fitted
-                else self._stepped_down(state, run)
-            )
-        return self._stepped_down(state, run) if learning.has_stopped_improving(run) else replace(state, population=run)
+        """A round of probes, if the emulator has seen every call, and then a new fit."""
+        if run.fitted == len(run.calls):
+            assert run.draws is not None
+            run = learning.probed(self._evaluator, rng, run, run.draws, 1)
+        ready = run.trials and (learning.is_fair(run) if self._wants_exact(run) else learning.is_worth_a_check(run))
+        hopeless = not ready and learning.has_stopped_improving(run)
+        if hopeless or not (fitted := learning.refitted(self._evaluator, rng, run)):
+            return self._stepped_down(state, run)
+        return replace(state, population=replace(fitted, chains=Chains() if ready else None))
 
     def _advance_chains(self, rng: np.random.Generator, state: State, run: PopulationRun, chains: Chains) -> State:
-        exact = self._wants_exact(run) and not run.passed
-        wanted = criteria(self._settings) if run.passed else Settings.parse({})
+        if chains.diagnosis and self._wants_exact(run):
+            return replace(state, population=sampling.made_exact(self._evaluator, run))
+        # Stricter criteria than the usual can wait for the check.
+        wanted = sampling.criteria(self._settings) if run.passed else Settings.parse({})
         if not chains.diagnosis or chains.diagnosis.faults(wanted):
             if chains.diagnosis and sampling.is_too_slow(chains):
                 return replace(state, stop_reason="slow_mixing")
             return replace(state, population=sampling.longer(self._evaluator, rng, run, wanted))
         if run.passed:
             return self._ended(state, sampling.with_evidence(self._evaluator, rng, run))
-        if exact:
-            return replace(state, population=sampling.made_exact(self._evaluator, run))
-        draws = rng.permutation(np.concatenate(chains.window.x))[:_CHECKED_DRAWS]
-        run = replace(
-            learning.probed(self._evaluator, rng, run, draws, run.checks + 1), checks=run.checks + 1, checked=True
-        )
-        if run.passed:
-            return replace(state, population=run)
-        if self._wants_exact(run) and self._is_fair(run):
+        draws, checks = rng.permutation(np.concatenate(chains.window.x))[:_CHECKED_DRAWS], run.checks + 1
+        run = replace(learning.probed(self._evaluator, rng, run, draws, checks), checks=checks, checked=True)
+        if run.passed or (self._wants_exact(run) and learning.is_fair(run)):
             return replace(state, population=run)
         return replace(state, population=replace(run, chains=None, draws=draws[: len(draws) // 4]))
 
@@ -129,7 +117,3 @@ class GroupedPath:
         missed = rivals.missed_mass(run.found, grouping.shared(len(state.labels)), np.concatenate(run.chains.window.x))
         reason = "rival" if missed >= rivals.MINOR else "verified" if run.found.complete else "optima"
         return replace(state, population=run, stop_reason=reason)
-
-
-_NEARLY = 1.3  # times the check's limit. A trial's probes join the nodes, so the check that follows finds less
-_COPIES = 4  # of the draws, while they are checked or written to a checkpoint

@@ -7,6 +7,7 @@ The groups are those of the factor that has most. Given the shared coordinates, 
 import numpy as np
 from scipy import sparse
 
+from steinray._method.numerics.linalg import TINY
 from steinray._models.base import Target
 from steinray._models.inverse import InverseTarget
 from steinray._types import Array
@@ -19,7 +20,7 @@ _STEP = 1e-5  # in z, of the differences that pass through the prior alone
 def _skewness(draws: Array) -> Array:
     """Bowley's, which heavy tails do not upset, of each column."""
     low, middle, high = np.quantile(draws, [0.1, 0.5, 0.9], axis=0)
-    return abs(high + low - 2 * middle) / (high - low)
+    return abs(high + low - 2 * middle) / (high - low + TINY)
 
 
 class Blocks:
@@ -44,10 +45,9 @@ class Blocks:
             self.moves_noise[layout.slices[name]] = True
 
         draws = self.prior.to_user(np.random.default_rng(0).standard_normal((_PRIOR_DRAWS, d)))[:, self.reach[0]]
-        logged = (
-            (np.quantile(draws, 0.01, axis=0) > 0) & (draws >= 0).all(0) & (_skewness(np.log(draws)) < _skewness(draws))
-        )
-        low, high = np.quantile(np.where(logged, np.log(draws), draws), [0.25, 0.75], axis=0)
+        logs = np.log(np.maximum(draws, TINY))
+        logged = (draws >= 0).all(0) & (_skewness(logs) < _skewness(draws))
+        low, high = np.quantile(np.where(logged, logs, draws), [0.25, 0.75], axis=0)
         self._logged, self._spread = np.zeros(d, bool), np.ones(d)
         self._logged[self.reach], self._spread[self.reach] = logged, (high - low) / _IQR
 

@@ -16,7 +16,7 @@ from steinray._method.numerics.linalg import TINY, dot
 from steinray._method.population.blocks import Blocks
 from steinray._method.population.emulator import emulate
 from steinray._method.population.moves import Sampler
-from steinray._method.population.proposals import BlockProposal
+from steinray._method.population.proposals import WIDENINGS, BlockProposal
 from steinray._models.base import Points
 from steinray._records import record
 from steinray._types import Array
@@ -43,19 +43,32 @@ class Probes:
 @record("population_check")
 class Outcome:
     bound: float  # of the error of every mean, in sds, and of the relative error of every sd
+    misplaced: float  # the mean error in the logarithm of the density
     unseen: float  # the true mass that lies where the emulator has next to none
     calls: int
     log_ratio: float  # of the true evidence to the emulator's
     log_ratio_error: float
 
 
+_MOST_KURTOSIS = 17  # past it, 4,000 draws leave a sd uncertain by over 3%, and the verdict warns of that
+
+
 class _Influences:
-    def __init__(self, draws: Array, values: Array) -> None:
-        self._moments = [(each.mean(0), np.maximum(each.std(0), TINY)) for each in (draws, values)]
+    """A quantity with a long tail is judged on a logarithmic scale, since no draws could give its own sd."""
+
+    def __init__(self, x: Array, values: Array) -> None:
+        draws = np.stack([x, values], 1)
+        low, self._median, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
+        squares, self._spread = (draws - draws.mean(0)) ** 2, high - low + TINY
+        self._heavy = ~((squares**2).mean(0) < _MOST_KURTOSIS * squares.mean(0) ** 2)
+        self._mean, self._sd = self._tamed(draws).mean(0), self._tamed(draws).std(0) + TINY
+
+    def _tamed(self, quantities: Array) -> Array:
+        return np.where(self._heavy, np.arcsinh((quantities - self._median) / self._spread), quantities)
 
     def signed(self, x: Array, values: Array) -> Array:
         """(n, 4, d)."""
-        f = np.stack([(each - mean) / sd for each, (mean, sd) in zip((x, values), self._moments, strict=True)], 1)
+        f = (self._tamed(np.stack([x, values], 1)) - self._mean) / self._sd
         return np.nan_to_num(np.concatenate([f, (f**2 - 1) / 2], 1), posinf=0, neginf=0)
 
 
@@ -63,7 +76,6 @@ def _systematic(rng: np.random.Generator, chance: Array, count: int) -> Array:
     return np.searchsorted(np.cumsum(chance), (rng.random() + np.arange(count)) / count).clip(max=len(chance) - 1)
 
 
-_WIDENINGS = (1, 1, 1.7, 3)  # of the candidates, in turn
 _CANDIDATES = 48
 
 
@@ -79,7 +91,7 @@ def choose(sampler: Sampler, rng: np.random.Generator, draws: Array, count: int,
 
     # The draw itself is a candidate, so the weights are right even where the proposal is poor.
     proposal = BlockProposal.given(blocks, x, sampler.tuning.anchors)
-    others = (proposal.draw(rng, _WIDENINGS[i % len(_WIDENINGS)]) for i in range(_CANDIDATES * bold))
+    others = (proposal.draw(rng, WIDENINGS[i % len(WIDENINGS)]) for i in range(_CANDIDATES * bold))
     z = np.array([x[:, own], *others])
     limit = np.maximum(PLAUSIBLE_PRIOR_SDS, abs(draws[:, own]).max(0))
     energy, gap, signed = np.empty(z.shape[:3]), np.empty(z.shape[:3]), np.empty((len(z), count, 4, *own.shape))
@@ -91,7 +103,7 @@ def choose(sampler: Sampler, rng: np.random.Generator, draws: Array, count: int,
         )
         signed[i] = influences.signed(point, values)[:, :, own]
     energy[np.isnan(energy)] = np.inf
-    log_proposed = np.array([proposal.log_density_of(each, _WIDENINGS) for each in z])
+    log_proposed = np.array([proposal.widened_log_density(each) for each in z])
     log_scale = -log_proposed - logsumexp(-energy - log_proposed, 0)
     share = np.exp(log_scale - energy)
 
@@ -131,6 +143,7 @@ def outcome_of(blocks: Blocks, probes: Probes, calls: Points, tries: int) -> Out
     unseen = probes.weight @ np.maximum(0, true - _UNSEEN * emulated).sum(1) / n
     return Outcome(
         float(np.nan_to_num(bound, nan=np.inf)),
+        float(abs(total).mean()),
         float(unseen),
         n,
         float(total.mean()),

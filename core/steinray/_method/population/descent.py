@@ -37,13 +37,13 @@ class Descent:
         return cls(x[None], np.zeros((1, groups)), np.zeros((1, groups), int))
 
 
-_SHORTEST_STEP = 1e-9  # of a finite difference, in the prior's spread
+_LONGER = 10  # than the usual finite difference. These only guide a search, and must survive a solver's noise
 
 
 def difference_points(blocks: Blocks, x: Array) -> Array:
     """(1 + c, d): the point x (1, d), and then with each kind of input moved, in every group at once."""
     values, kinds = blocks.prior.to_user(x), blocks.reach.shape[1]
-    step, found = blocks.target.description.step or _SHORTEST_STEP, []
+    step, found = min(0.1, _LONGER * (blocks.target.description.step or 1)), []
     for side in (1, -1):
         moved = np.repeat(blocks.inputs(values), kinds, 0)
         moved[np.arange(kinds), blocks.reach] += side * step

@@ -83,7 +83,7 @@ def fewest_nodes(c: int) -> int:
 
 _FURTHEST = 3  # times the distance of a far draw, past which a call says nothing of the posterior
 _SAME_PLACE = 0.02  # sds. A node this near to another adds less than its noise takes away
-_MOST_NODES = 800
+_MOST_NODES = 600
 
 
 def _choose_nodes(z: Array, draws: Array) -> Array:

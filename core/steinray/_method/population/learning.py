@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from steinray._method.emulation.check import check_size
+from steinray._method.emulation.check import MOST_ERROR, check_size
 from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS, SEEDS, ShardedDensity
 from steinray._method.population import check, emulator, moves
 from steinray._method.population.blocks import Blocks
@@ -146,6 +146,11 @@ def probed(
     return replace(run, calls=Points.concatenate([run.calls, calls]), trials=trials)
 
 
+def is_worth_a_check(run: PopulationRun) -> bool:
+    """Before slow chains are run, one lucky trial is not enough."""
+    return all(outcome.bound <= MOST_ERROR for _, outcome in run.trials[-2 if run.is_slow else -1 :])
+
+
 _PATIENCE = 4  # rounds
 _REAL_GAIN = 0.6  # of the bound, over that many
 _MOST_TRIALS = 20
@@ -155,3 +160,13 @@ def has_stopped_improving(run: PopulationRun) -> bool:
     bounds = [outcome.bound for _, outcome in run.trials]
     stalled = len(bounds) > _PATIENCE + 1 and min(bounds[-_PATIENCE:]) > _REAL_GAIN * min(bounds[:-_PATIENCE])
     return stalled or len(bounds) >= _MOST_TRIALS
+
+
+_FAIR = 0.5  # an error in U, under which delayed acceptance lets most proposals through
+_MOST_UNSEEN = 0.005  # of the mass. Delayed acceptance would hardly ever propose it
+
+
+def is_fair(run: PopulationRun) -> bool:
+    """Going by the last three trials, since one alone is noisy."""
+    misplaced, unseen = np.median([(outcome.misplaced, outcome.unseen) for _, outcome in run.trials[-3:]], 0)
+    return bool(misplaced <= _FAIR and unseen <= _MOST_UNSEEN)

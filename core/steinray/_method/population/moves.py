@@ -14,11 +14,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from steinray._method.numerics.linalg import dot
+from steinray._method.numerics.linalg import TINY, dot
 from steinray._method.population.blocks import Blocks
 from steinray._method.population.emulator import Cell, emulate
-from steinray._method.population.laplace import Anchors, Precisions, Quadratic, expansion, given_shared, times
-from steinray._method.population.proposals import BlockProposal
+from steinray._method.population.laplace import Anchors, Precisions, expansion, given_shared, times
+from steinray._method.population.proposals import WIDENINGS, BlockProposal
 from steinray._method.population.reference import Reference
 from steinray._records import record
 from steinray._types import Array
@@ -32,6 +32,7 @@ class Tuning:
     reference: Reference | None  # of the shared coordinates, if there are any
     angle: float  # the usual length of their joint step, as a share of an independent one
     steps: Array  # of each alone
+    chances: Array | None = None  # of each being the one to step, if the blocks are far from normal
 
 
 @dataclass(frozen=True)
@@ -43,21 +44,26 @@ class Position:
     predicted: Array
     barrier: Array  # (n, G)
     energy: Array  # (n, G): each group's part of Û, with its block's prior
+    jacobian: Array | None = None  # (n, m, c) of the predictions, if it is known
 
     def where(self, taken: Array, other: "Position") -> "Position":
         """With the chains `taken` (n,) at `other`."""
-        pairs = zip(vars(other).values(), vars(self).values(), strict=True)
-        return Position(*(np.where(taken[:, None], new, old) for new, old in pairs))
+        fields = ("x", "values", "predicted", "barrier", "energy")
+        arrays = (np.where(taken[:, None], getattr(other, name), getattr(self, name)) for name in fields)
+        jacobian = self.jacobian if other.predicted is self.predicted else None
+        if jacobian is None and self.jacobian is not None and other.jacobian is not None:
+            jacobian = np.where(taken[:, None, None], other.jacobian, self.jacobian)
+        return replace(Position(*arrays), jacobian=jacobian)
 
 
 _Move: TypeAlias = Callable[[np.random.Generator, Position], tuple[Position, float]]  # and the share that was taken
-_DAMPINGS = (
-    math.log(0.03),
-    math.log(100),
-)  # times a block's least curvature: from nearly Newton's step, to a tenth of a sd
+# Where a damping lies between a block's least curvature, 0, and its greatest, 1, on a logarithmic scale.
+_DAMPINGS, _LEAST_RANGE = (-0.5, 0.8), 100
 _STEP_FACTORS = -math.log(3), math.log(3)
 _ANGLE_FACTORS = 0.3, 1.7
 _CARRIED = 3  # moves in a sweep, since the shared coordinates are the slowest
+_FOLLOWED, _FOLLOWED_STEP = 2, 0.8  # pairs of such moves in a sweep, and their length in sds
+_FOLLOWING_DAMPING = 0.6  # a power of the greatest curvature. It holds a block's place along its ridge
 
 
 class Sampler:
@@ -74,14 +80,15 @@ class Sampler:
         found = emulate(self.blocks, self.cells, values := self.blocks.prior.to_user(x))
         return self._position(x, values, found.predicted, found.barrier)
 
-    def linearised(self, x: Array) -> tuple[Position, Anchors]:
-        blocks, values = self.blocks, self.blocks.prior.to_user(x)
-        found = emulate(blocks, self.cells, values, with_jacobian=True)
-        assert found.jacobian is not None
-        anchors = Anchors(
-            values[:, blocks.own], blocks.inputs(values)[:, blocks.reach], found.predicted, found.jacobian
-        )
-        return self._position(x, values, found.predicted, found.barrier), anchors
+    def linearised(self, x: Array) -> Position:
+        """As `at`, with the Jacobian."""
+        found = emulate(self.blocks, self.cells, values := self.blocks.prior.to_user(x), with_jacobian=True)
+        return replace(self._position(x, values, found.predicted, found.barrier), jacobian=found.jacobian)
+
+    def anchors_at(self, position: Position) -> Anchors:
+        assert position.jacobian is not None
+        inputs = self.blocks.inputs(position.values)[:, self.blocks.reach]
+        return Anchors(position.values[:, self.blocks.own], inputs, position.predicted, position.jacobian)
 
     def total(self, position: Position) -> Array:
         """Û, with the constants of U."""
@@ -97,31 +104,65 @@ class Sampler:
         x = blocks.with_own(old.x, np.where(taken[..., None], new.x[:, blocks.own], old.x[:, blocks.own]))
         predicted = np.where(taken[:, blocks.member], new.predicted, old.predicted)
         barrier, energy = np.where(taken, new.barrier, old.barrier), np.where(taken, new.energy, old.energy)
-        return Position(x, blocks.prior.to_user(x), predicted, barrier, energy), float(taken.mean())
+        jacobian = None
+        if old.jacobian is not None and new.jacobian is not None:
+            jacobian = np.where(taken[:, blocks.member, None], new.jacobian, old.jacobian)
+        return Position(x, blocks.prior.to_user(x), predicted, barrier, energy, jacobian), float(taken.mean())
 
-    def newton(self, rng: np.random.Generator, old: Position) -> tuple[Position, float]:
-        """A stochastic Newton step of each block (Martin and others, 2012), damped so that it can follow a ridge.
+    def _newton_step(
+        self, rng: np.random.Generator, old: Position, x: Array, damping: Callable[[Array], Array]
+    ) -> tuple[Position, Position, Array]:
+        """A stochastic Newton step of each block (Martin and others, 2012), under the shared coordinates of x.
 
         With curvature P and damping λ, (P + λ) step + gradient is drawn from N(0, P + 2λ). For a normal block that is
-        always accepted, and the stiff directions are drawn afresh however short the step is in the others.
+        always accepted, and the stiff directions are drawn afresh however short the step is in the others. It gives
+        `old` with its Jacobian, the proposal, and each group's log ratio of the densities, backward over forward.
         """
         blocks, z = self.blocks, old.x[:, self.blocks.own]
-        factor, noise = np.exp(rng.uniform(*_DAMPINGS, z.shape[:2])), rng.standard_normal(z.shape)
-        here = expansion(blocks, old.x, old.values, self.linearised(old.x)[1])
-        damped, spread = _damped(here, factor)
-        step = damped.solve(times(spread.lower, noise) - here.gradient)
-        forward = 2 * damped.log_root - spread.log_root - dot(noise, noise) / 2
-        new, anchors = self.linearised(blocks.with_own(old.x, z + step))
-        there = expansion(blocks, new.x, new.values, anchors)
-        damped, spread = _damped(there, factor)
-        noise = spread.whiten_gradient(there.gradient - times(damped.lower, damped.whiten(step)))
-        return self._by_group(rng, old, new, 2 * damped.log_root - spread.log_root - dot(noise, noise) / 2 - forward)
+        old, noise = self.linearised(old.x) if old.jacobian is None else old, rng.standard_normal(z.shape)
+
+        def kernel(x: Array, at: Position) -> tuple[Array, Precisions, Precisions, Array]:
+            local = expansion(blocks, x, at.values if x is at.x else blocks.prior.to_user(x), self.anchors_at(at))
+            added = damping(local.curvature)[..., None, None] * np.eye(z.shape[2])
+            damped, spread = Precisions.of(local.curvature + added), Precisions.of(local.curvature + 2 * added)
+            return local.gradient, damped, spread, 2 * damped.log_root - spread.log_root
+
+        gradient, damped, spread, constant = kernel(x, old)
+        step, forward = damped.solve(times(spread.lower, noise) - gradient), constant - dot(noise, noise) / 2
+        new = self.linearised(blocks.with_own(x, z + step))
+        gradient, damped, spread, constant = kernel(new.x if x is old.x else blocks.with_own(old.x, z + step), new)
+        noise = spread.whiten_gradient(gradient - times(damped.lower, damped.whiten(step)))
+        return old, new, constant - dot(noise, noise) / 2 - forward
+
+    def newton(self, rng: np.random.Generator, old: Position) -> tuple[Position, float]:
+        """With a random damping, so that some steps can follow a thin, curved ridge."""
+        place = rng.uniform(*_DAMPINGS, old.energy.shape)
+        return self._by_group(rng, *self._newton_step(rng, old, old.x, partial(_damping, place)))
+
+    def followed(self, rng: np.random.Generator, old: Position) -> tuple[Position, float]:
+        """A random step of one shared coordinate, and a Newton step of the blocks under it, accepted together.
+
+        With few data the noise may be near zero, and each block lies on a thin, curved ridge that no fixed normal
+        approximation fits. This move keeps the block on its ridge as that shifts or widens.
+        """
+        blocks, x, tuning = self.blocks, old.x.copy(), self.tuning
+        assert tuning.reference
+        chosen = rng.choice(len(blocks.shared), len(x), p=tuning.chances)
+        size = _FOLLOWED_STEP * np.exp(rng.uniform(*_STEP_FACTORS, len(x))) * tuning.reference.spread[chosen]
+        x[np.arange(len(x)), blocks.shared[chosen]] += size * rng.standard_normal(len(x))
+        middle = given_shared(blocks, (old.x + x) / 2, self.tuning.anchors.take([0]))
+        damping = np.trace(middle.curvature, axis1=2, axis2=3) ** _FOLLOWING_DAMPING
+        old, new, log_ratio = self._newton_step(rng, old, x, lambda _: damping)
+        return self._whole(rng, old, new, log_ratio.sum(1))
 
     def jump(self, rng: np.random.Generator, old: Position) -> tuple[Position, float]:
-        """An independent proposal for each block, which can change its mode."""
+        """Independent proposals for each block, narrow and wide, which can change its mode."""
         proposal = BlockProposal.given(self.blocks, old.x, self.tuning.anchors)
-        new = self.at(self.blocks.with_own(old.x, z := proposal.draw(rng)))
-        return self._by_group(rng, old, new, proposal.log_density(old.x[:, self.blocks.own]) - proposal.log_density(z))
+        for widening in rng.permutation(WIDENINGS[1:]):
+            new = self.at(self.blocks.with_own(old.x, z := proposal.draw(rng, widening)))
+            backward, forward = (proposal.log_density(each, widening) for each in (old.x[:, self.blocks.own], z))
+            old, share = self._by_group(rng, old, new, backward - forward)
+        return old, share
 
     def _whole(
         self, rng: np.random.Generator, old: Position, new: Position, log_ratio: Array
@@ -157,25 +198,36 @@ class Sampler:
         return self._whole(rng, old, new, stretch)
 
     def sweep(self, rng: np.random.Generator, position: Position) -> tuple[Position, Array]:
-        """Every move, and the share of its proposals that it took. Their random order makes the sweep reversible."""
-        moves: list[_Move] = [partial(self.centred, number) for number in self.free.tolist()]
-        moves += [self.newton, self.jump, *[self.carried] * _CARRIED * bool(len(self.blocks.shared))]
-        shares = np.empty(len(moves))
-        for i in rng.permutation(len(moves)):
-            position, shares[i] = moves[i](rng, position)
-        return position, shares
+        """Every move, and the share of its proposals that each kind took: the centred ones, and then the carried.
+
+        The order is as likely as its reverse, which makes the sweep reversible.
+        """
+        taken: list[list[float]] = [[] for _ in range(len(self.free) + 1)]
+        moves: list[tuple[int | None, _Move]] = [(None, self.jump)]
+        moves += [(-1, self.carried)] * _CARRIED * bool(len(self.blocks.shared))
+        following = self.tuning.chances is not None
+        for _ in range(_FOLLOWED if following else 1):
+            moves += [(i, partial(self.centred, number)) for i, number in enumerate(self.free.tolist())]
+            moves += [(None, self.newton), *[(None, self.followed)] * (2 * following)]
+        for kind, move in moves[:: rng.choice([1, -1])]:
+            position, share = move(rng, position)
+            if kind is not None:
+                taken[kind].append(share)
+        return position, np.array([np.mean(each or 0) for each in taken])
 
 
-def _damped(local: Quadratic, factor: Array) -> tuple[Precisions, Precisions]:
-    """P + λ and P + 2λ, where λ is `factor` times about the least eigenvalue of P."""
-    eye, plain = np.eye(local.centre.shape[2]), Precisions.of(local.curvature)
-    columns = [plain.whiten_gradient(np.broadcast_to(unit, local.centre.shape)) for unit in eye]
-    damping = (factor / sum(dot(each, each) for each in columns))[..., None, None] * eye
-    return Precisions.of(local.curvature + damping), Precisions.of(local.curvature + 2 * damping)
+def _damping(place: Array, curvature: Array) -> Array:
+    """That far from about the least eigenvalue of each matrix to about its greatest."""
+    plain, shape = Precisions.of(curvature), curvature.shape[:-1]
+    columns = [plain.whiten_gradient(np.broadcast_to(unit, shape)) for unit in np.eye(shape[2])]
+    least, greatest = 1 / sum(dot(each, each) for each in columns), np.trace(curvature, axis1=2, axis2=3)
+    return np.asarray(least * np.maximum(_LEAST_RANGE, greatest / least) ** place)
 
 
 _AIM_ALONE, _AIM_CARRIED = 0.4, 0.3  # of the proposals that are taken
 _LARGEST_ANGLE = 2  # then most steps are independent ones
+# Carried steps this short show that the blocks are far from normal. The time is then better spent on the other moves.
+_POOR_ANGLE = 0.4
 
 
 def first_tuning(centre: Array, shared_covariance: Array, modes: Anchors) -> Tuning:
@@ -186,7 +238,7 @@ def first_tuning(centre: Array, shared_covariance: Array, modes: Anchors) -> Tun
 def retuned(sampler: Sampler, recent: Array, shares: Array, modes: Anchors) -> Tuning:
     """From `recent` points (sweeps, n, d), and the mean `shares` of those sweeps."""
     blocks, tuning, count = sampler.blocks, sampler.tuning, len(sampler.free)
-    _, linear = sampler.linearised(recent[-1])
+    linear = sampler.anchors_at(sampler.linearised(recent[-1]))
     own = np.median(linear.own, 0, keepdims=True)
     inputs = np.nanmean(linear.inputs, 0, keepdims=True)
     mean = Anchors(
@@ -197,5 +249,8 @@ def retuned(sampler: Sampler, recent: Array, shares: Array, modes: Anchors) -> T
         return replace(tuning, anchors=anchors)
     shared, steps = recent[:, :, blocks.shared].reshape(-1, len(blocks.shared)), tuning.steps.copy()
     steps[sampler.free] *= np.exp(3 * (shares[:count] - _AIM_ALONE))
-    angle = min(_LARGEST_ANGLE, tuning.angle * np.exp(3 * (shares[-_CARRIED:].mean() - _AIM_CARRIED)))
-    return Tuning(anchors, Reference.of(shared), float(angle), steps)
+    angle = min(_LARGEST_ANGLE, tuning.angle * np.exp(3 * (shares[-1] - _AIM_CARRIED)))
+    moved = (np.diff(recent[:, :, blocks.shared], axis=0) ** 2).mean((0, 1)) if len(recent) > 1 else shared.var(0)
+    slowness = shared.var(0) / (moved + TINY) + 1
+    chances = slowness / slowness.sum() if angle < _POOR_ANGLE else None
+    return Tuning(anchors, Reference.of(shared), float(angle), steps, chances)

@@ -10,6 +10,7 @@ from steinray._method.population.blocks import Blocks
 from steinray._method.population.laplace import Anchors, Normal, Precisions, given_shared
 from steinray._types import Array
 
+WIDENINGS = (1, 1, 1.7, 3)  # which reach the long tail of a rate that the data bound on one side only
 _FREEDOM = 7  # of Student's t: heavy enough for a skewed block, and most proposals for a normal one are still taken
 _FROM_PRIOR = 0.05  # which keeps every importance weight bounded, as the likelihood is
 _EVEN = 0.2  # of the mass is spread evenly over a group's modes, since Laplace's weights are rough
@@ -48,9 +49,9 @@ class BlockProposal:
         found = np.logaddexp.reduce(self.log_shares + np.array([*terms, -dot(z, z) / widening**2 / 2]), 0)
         return np.asarray(found - k * np.log(widening))
 
-    def log_density_of(self, z: Array, widenings: tuple[float, ...]) -> Array:
-        """Of an even mixture of those widenings."""
-        return np.asarray(logsumexp([self.log_density(z, each) for each in widenings], 0) - np.log(len(widenings)))
+    def widened_log_density(self, z: Array) -> Array:
+        """Of an even mixture of the `WIDENINGS`."""
+        return np.asarray(logsumexp([self.log_density(z, each) for each in WIDENINGS], 0) - np.log(len(WIDENINGS)))
 
 
 def _usable(normal: Normal) -> Normal:

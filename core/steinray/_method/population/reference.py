@@ -41,6 +41,11 @@ class Reference:
         return cls(knots, cholesky(covariance(_piecewise(draws, knots, np.outer(_SCORES, np.ones(draws.shape[1])))[0])))
 
     @property
+    def spread(self) -> Array:
+        """About each coordinate's sd."""
+        return np.asarray(np.ptp(self.knots, axis=0) / np.ptp(_SCORES))
+
+    @property
     def _scores(self) -> Array:
         return np.broadcast_to(_SCORES[:, None], self.knots.shape)
 

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from steinray._diagnostics import convergence
 from steinray._diagnostics.criteria import Diagnosis, Window
 from steinray._method.evaluation.density import SEEDS, ShardedDensity
 from steinray._method.population import check
@@ -18,6 +19,15 @@ from steinray._models.base import Order, Points, Target
 from steinray._models.calls import Tally
 from steinray._settings import Settings
 from steinray._types import Array
+
+# With 128 chains, a stricter R-hat than the user's would ask for several times as many draws.
+_LEAST_ESS = 2500
+
+
+def criteria(settings: Settings) -> Settings:
+    """For chains on the emulator, whose own error adds to theirs."""
+    return settings.model_copy(update={"min_ess": max(settings.min_ess, _LEAST_ESS)})
+
 
 _SHARD = 128  # chains in one worker's task. It is fixed, so that the draws do not depend on the number of workers
 _SWEEPS_IN_STEP = 16  # which keeps a step to seconds
@@ -47,6 +57,15 @@ def _drawn(
     return [Points.concatenate(list(parts)) for parts in zip(*density.apply(jobs), strict=True)]
 
 
+def _diagnosed(window: Window) -> Diagnosis:
+    """A sd may be sure on either scale. A population's sd that is now and then near zero has a long tail in z alone."""
+    found, values = Diagnosis.of(window), np.array(window.values)
+    error, index = (
+        convergence.by_parameter(each, values) for each in (convergence.relative_sd_error, convergence.tail_index)
+    )
+    return replace(found, sd_error=np.fmin(found.sd_error, error), tail_index=np.fmin(found.tail_index, index))
+
+
 def _thinned(window: Window) -> Window:
     """Every other draw. No prediction is kept, since later ones are enough for the result."""
     return Window(window.x[1::2], window.values[1::2], window.energy[1::2])
@@ -65,7 +84,7 @@ def longer(density: ShardedDensity, rng: np.random.Generator, run: PopulationRun
         draws := _drawn(density, rng, run, min(goal - len(window), max(1, _SWEEPS_IN_STEP // spacing)), spacing)
     ):
         window = window.with_draw(points, Tally(), Tally(), np.empty(0))
-    diagnosis = Diagnosis.of(window) if len(window) == goal else None
+    diagnosis = _diagnosed(window) if len(window) == goal else None
     return replace(run, points=draws[-1], chains=Chains(window, spacing, diagnosis))
 
 
@@ -90,12 +109,14 @@ _FEWEST_ACCEPTED = 0.3
 
 
 def made_exact(density: ShardedDensity, run: PopulationRun) -> PopulationRun:
-    """From chains that have converged on the emulator. Their spacing becomes what makes draws nearly independent."""
+    """From chains that have run on the emulator. Their spacing becomes what makes draws nearly independent."""
     assert run.chains
     assert run.chains.diagnosis
     assert run.points
     draws = len(run.chains.window) * len(run.points)
-    spacing = math.ceil(2 * run.chains.spacing * draws / run.chains.diagnosis.ess.min())
+    spacing = math.ceil(
+        min(_MOST_SWEEPS, 2 * run.chains.spacing * draws / np.nan_to_num(run.chains.diagnosis.ess, nan=1).min())
+    )
     return replace(run, chains=Chains(spacing=spacing, exact=density.points(run.points.x, Order.PREDICTION)))
 
 
@@ -112,7 +133,7 @@ def exact_transition(density: ShardedDensity, rng: np.random.Generator, run: Pop
     window = chains.window.with_draw(exact, before, density.tally, np.empty(0)) if transitions > _BURN_IN else Window()
     checked = len(chains.diagnosis.window) if chains.diagnosis else 0
     due = len(window) >= max(_FIRST_CHECK, checked + checked // _CHECK_GROWTH)
-    diagnosis = Diagnosis.of(window) if due else chains.diagnosis
+    diagnosis = _diagnosed(window) if due else chains.diagnosis
     chains = Chains(window, chains.spacing, diagnosis, exact, transitions, chains.accepted + float(taken.mean()))
     return replace(run, points=run.points.accept(taken, proposed), chains=chains)
 

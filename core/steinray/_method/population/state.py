@@ -46,5 +46,10 @@ class PopulationRun:
         return self.checked and self.trials[-1][1].bound <= MOST_ERROR
 
     @property
+    def is_slow(self) -> bool:
+        """The blocks are far from normal, so the chains will need many sweeps."""
+        return bool(self.tuning and self.tuning.chances is not None)
+
+    @property
     def is_exact(self) -> bool:
         return bool(self.chains and self.chains.exact is not None)

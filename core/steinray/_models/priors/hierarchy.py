@@ -185,6 +185,16 @@ class HierarchicalPrior(NamedPrior):
                 values[:, part] = np.where(held[part], values[:, part], law.to_user(block(z)).reshape(shape))
         return z, values
 
+    def redrawn(self, values: Array, kept: Mapping[str, int], generator: np.random.Generator) -> Array:
+        """One θ (1, d), with each grouped parameter's entries all alike: its entry in `kept`, or else a new draw."""
+        values = values.copy()
+        for name, (part, law, _) in zip(self._order, self._laws(values), strict=True):
+            if name in kept:
+                values[:, part] = values[:, part][:, [kept[name]]]
+            elif name in self.by:
+                values[:, part] = law.to_user(np.full_like(values[:, part], generator.standard_normal()))[:, :1]
+        return values
+
     def pull_back(self, jacobian: Array, z: Array, values: Array) -> Array:
         jacobian = jacobian.copy()
         for name in filter(self._conditionals.__contains__, reversed(self._order)):

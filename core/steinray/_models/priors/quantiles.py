@@ -39,7 +39,7 @@ QUANTILES = {
     "student_t": _symmetric(
         special.stdtr,
         special.stdtrit,
-        lambda df, t: -(df + 1) / 2 * np.log1p(t * t / df) - math.log(df) / 2 - special.betaln(df / 2, 0.5),
+        lambda df, t: -(df + 1) / 2 * np.log1p(t * t / df) - np.log(df) / 2 - special.betaln(df / 2, 0.5),
     ),
     "halfcauchy": Quantiles(
         lambda t: np.arctan(t) * 2 / np.pi,
