@@ -36,9 +36,7 @@ def main() -> int:
     parser.add_argument("cases", nargs="*", default=list(CASES))
     parser.add_argument("--seeds", type=int, default=5)
     options, worst = parser.parse_args(), 0.0
-    print(
-        "| case | verified | worst error | model calls: median | most | rounds: median | relative time |"
-    )
+    print("| case | verified | worst error | model calls: median | most | rounds: median | relative time |")
     print("| --- | --- | --- | --- | --- | --- | --- |")
     unit = None
     for name in options.cases:

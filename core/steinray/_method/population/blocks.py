@@ -4,6 +4,9 @@ The groups are those of the factor that has most. Given the shared coordinates, 
 (n, G, k) for the blocks of n points, and (n, m, c) for the c inputs of each of m predictions.
 """
 
+import math
+from collections.abc import Collection
+
 import numpy as np
 from scipy import sparse
 
@@ -40,9 +43,8 @@ class Blocks:
         self.shared = grouping.shared(d)
         self.sizes = np.bincount(self.member, minlength=len(self.own))
         self._sums = sparse.csr_array((np.ones(m), (self.member, np.arange(m))), (len(self.own), m))
-        self.moves_noise = np.zeros(d, bool)
-        for name in self.prior.ancestors(self.likelihood.names) & set(layout.names):
-            self.moves_noise[layout.slices[name]] = True
+        shared_inputs = [name for name, part in layout.slices.items() if (self.is_input & ~self.is_own)[part].any()]
+        self.moves_noise, self.moves_shared_input = self._moving(self.likelihood.names), self._moving(shared_inputs)
 
         draws = self.prior.to_user(np.random.default_rng(0).standard_normal((_PRIOR_DRAWS, d)))[:, self.reach[0]]
         logs = np.log(np.maximum(draws, TINY))
@@ -50,6 +52,11 @@ class Blocks:
         low, high = np.quantile(np.where(logged, logs, draws), [0.25, 0.75], axis=0)
         self._logged, self._spread = np.zeros(d, bool), np.ones(d)
         self._logged[self.reach], self._spread[self.reach] = logged, (high - low) / _IQR
+
+    def _moving(self, names: Collection[str]) -> Array:
+        """Which coordinates those parameters depend on."""
+        found, layout = self.prior.ancestors(names), self.prior.layout
+        return np.repeat([name in found for name in layout.names], [math.prod(shape) for shape in layout.shapes])
 
     def inputs(self, values: Array) -> Array:
         """u (n, d). Only the columns in `reach` mean anything."""

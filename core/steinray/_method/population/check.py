@@ -77,6 +77,7 @@ def _systematic(rng: np.random.Generator, chance: Array, count: int) -> Array:
 
 
 _CANDIDATES = 48
+_FLATTENING = 0.1  # a power, which keeps the probes of the gaps off places where the emulator rules the data out
 
 
 def choose(sampler: Sampler, rng: np.random.Generator, draws: Array, count: int, *, bold: bool = True) -> Probes:
@@ -110,7 +111,7 @@ def choose(sampler: Sampler, rng: np.random.Generator, draws: Array, count: int,
     # A third each go where an error does most harm, to the tails, and to the gaps between the nodes.
     harm, callable_ = np.maximum(1, abs(signed).max((2, 4))), (abs(z) <= limit).all(3)
     tempered = softmax(-energy / 3 - log_proposed, 0)
-    parts = [share * harm, tempered * harm, np.minimum(np.nan_to_num(gap), 3 * np.nanmedian(gap, 0)) ** 2 + TINY]
+    parts = [share * harm, tempered * harm, (tempered * harm) ** _FLATTENING * np.nan_to_num(gap) ** 2]
     chance = np.mean([(part * callable_ + TINY) / (part * callable_ + TINY).sum(0) for part in parts], 0)
     chosen = (np.log(chance) + rng.gumbel(size=chance.shape)).argmax(0), *np.indices(chance.shape[1:])
     through_shared = influences.signed(x, blocks.prior.to_user(x))

@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize
 
-from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS
 from steinray._method.numerics.linalg import TINY, dot
 from steinray._method.population.blocks import Blocks
 from steinray._method.population.laplace import Anchors, given_shared
@@ -24,9 +23,12 @@ class Descent:
 
     trial: Array  # (1, d): the point to call next, and once it has ended, its optimum
     damping: Array  # (1, G)
-    refusals: Array  # (1, G): of the group's steps, in a row
     anchors: Anchors | None = None  # until the first call that works
+    called: Array | None = None  # (1, d): its shared coordinates are those of the anchors
+    radius: float = 1  # in z, of a step that changes a shared input
+    holds: bool = False  # the trial changes none
     energy: float = np.inf  # of the shared coordinates
+    fall: float = np.inf  # of that, in its recent steps
     steps: int = 0
     ended: bool = False
     converged: bool = False
@@ -34,7 +36,7 @@ class Descent:
 
     @classmethod
     def at(cls, x: Array, groups: int) -> "Descent":
-        return cls(x[None], np.zeros((1, groups)), np.zeros((1, groups), int))
+        return cls(x[None], np.zeros((1, groups)))
 
 
 _LONGER = 10  # than the usual finite difference. These only guide a search, and must survive a solver's noise
@@ -74,8 +76,9 @@ def marginal(blocks: Blocks, x: Array, anchors: Anchors, damping: Array | None =
     return given_shared(blocks, x, anchors, damping).normal().energy.sum(1) + dot(shared, shared) / 2
 
 
-def _shared_step(blocks: Blocks, x: Array, anchors: Anchors, damping: Array) -> Array:
-    """At most one prior sd in each coordinate."""
+def _shared_step(blocks: Blocks, x: Array, anchors: Anchors, damping: Array, radius: float) -> Array:
+    """At most one prior sd in each coordinate, or `radius` in those that change a shared input."""
+    reach = np.where(blocks.moves_shared_input[blocks.shared], radius, 1)
     first, p = x[0, blocks.shared], len(blocks.shared)
 
     def objective(shared: Array) -> tuple[float, Array]:
@@ -85,15 +88,17 @@ def _shared_step(blocks: Blocks, x: Array, anchors: Anchors, damping: Array) -> 
         return energy[0], (energy[1:] - energy[0]) / _DIFFERENCE
 
     options = {"maxfun": _EVALUATIONS, "maxls": 8, "ftol": 1e-7}
-    found = minimize(objective, first, jac=True, method="L-BFGS-B", bounds=np.c_[first - 1, first + 1], options=options)
+    found = minimize(
+        objective, first, jac=True, method="L-BFGS-B", bounds=np.c_[first - reach, first + reach], options=options
+    )
     x = x.copy()
     x[0, blocks.shared] = found.x
     return x
 
 
 def _squared_steps(blocks: Blocks, x: Array, anchors: Anchors) -> Array:
-    """From each group's anchor to x, in its inputs."""
-    offsets = blocks.inputs(blocks.prior.to_user(x))[:, blocks.reach] - anchors.inputs
+    """From each group's anchor to x, in its own inputs."""
+    offsets = (blocks.inputs(blocks.prior.to_user(x))[:, blocks.reach] - anchors.inputs) * blocks.is_own[blocks.reach]
     return blocks.by_group(dot(offsets, offsets)) / np.maximum(blocks.sizes, 1)
 
 
@@ -113,8 +118,36 @@ def _next_trial(blocks: Blocks, x: Array, anchors: Anchors, damping: Array) -> t
 
 
 _NEGLIGIBLE = 0.05  # in a group's U
-_MOST_REFUSALS = 3  # then a step is taken anyway, since the shared inputs may have left the group's anchor behind
-MOST_STEPS = 40
+_ACCEPTABLE, _GOOD = 0.9, 0.3  # the linear model's error at a step, as a share of the change that it expected
+
+
+def _judged(blocks: Blocks, start: Descent, found: Anchors, energy: Array) -> tuple[Descent, bool]:
+    """With the trial, whose groups have that `energy`, taken or refused; and whether it changed next to nothing.
+
+    Each group's step is judged by itself, unless a shared input moved too. After such a step is refused, the groups
+    make one alone.
+    """
+    assert start.anchors is not None
+    assert start.called is not None
+    x, back = start.trial, np.where(blocks.moves_shared_input, start.called, start.trial)
+    expected = given_shared(blocks, x, start.anchors).at(x[:, blocks.own])
+    gain, miss = abs(given_shared(blocks, back, start.anchors).energy - expected), energy - expected
+    taken, good = miss < _ACCEPTABLE * gain + _NEGLIGIBLE, miss < _GOOD * gain + _NEGLIGIBLE
+    halving = 2 * (gain + _NEGLIGIBLE) / np.maximum(_squared_steps(blocks, x, start.anchors), TINY)
+    damping, radius, holds = np.where(good, start.damping / 5, start.damping), start.radius, False
+    if length := float(abs(x - back).max()):
+        error = (miss.sum() - _NEGLIGIBLE * miss.size**0.5) / gain.sum()
+        taken, holds = np.full_like(taken, error < _ACCEPTABLE), not error < _ACCEPTABLE
+        radius = length / 3 if holds else min(1, max(radius, 2 * length)) if error < _GOOD else length / 1.5
+    else:
+        damping = np.where(taken, damping, np.fmax(4 * damping, halving))
+    anchors = Anchors.concatenate([start.anchors, found]).picked(taken.astype(int), blocks.member)
+    settled = (gain < _NEGLIGIBLE).all() and not start.holds
+    start = replace(start, called=back if holds else x, anchors=anchors, damping=damping, radius=radius, holds=holds)
+    return start, bool(settled)
+
+
+MOST_STEPS = 60
 _MOST_FAILURES = 3  # at a start's first points
 
 
@@ -123,27 +156,27 @@ def advanced(blocks: Blocks, start: Descent, calls: Points, *, frozen: bool) -> 
     x, found, steps = start.trial, _linearised(blocks, calls), start.steps + 1
     reached = given_shared(blocks, x, found)
     works = np.isfinite(reached.normal().energy)
-    if start.anchors is None and not works.all():
-        # Towards the prior's centre, where a model is most likely to work.
-        back = np.where(works[..., None], 1, 0.5) * x[:, blocks.own]
-        trial = blocks.with_own(x if frozen or works.any() else x / 2, back)
-        return replace(start, trial=trial, steps=steps, ended=steps >= _MOST_FAILURES)
-    anchors, damping, refusals, settled = found, start.damping, start.refusals, False
     if start.anchors is not None:
-        model = given_shared(blocks, x, start.anchors)
-        expected = model.at(x[:, blocks.own])
-        gain, miss = abs(model.energy - expected), np.where(works, reached.energy - expected, np.inf)
-        taken = works & ((miss < 0.9 * gain + _NEGLIGIBLE) | (refusals >= _MOST_REFUSALS) & (not frozen))
-        good = miss < 0.3 * gain + _NEGLIGIBLE
-        halving = 2 * (gain + _NEGLIGIBLE) / np.maximum(_squared_steps(blocks, x, start.anchors), TINY)
-        damping = np.where(good, damping / 5, np.where(taken, damping, np.fmax(4 * damping, halving)))
-        anchors = Anchors.concatenate([start.anchors, found]).picked(taken.astype(int), blocks.member)
-        refusals, settled = np.where(taken, 0, refusals + 1), bool((gain < _NEGLIGIBLE).all())
+        start, settled = _judged(blocks, start, found, np.where(works, reached.energy, np.inf))
+    elif works.all():
+        start, settled = replace(start, called=x, anchors=found), False
+    else:  # towards the prior's centre, where a model is most likely to work
+        trial = blocks.with_own(
+            x if frozen or works.any() else x / 2, np.where(works[..., None], 1, 0.5) * x[:, blocks.own]
+        )
+        return replace(start, trial=trial, steps=steps, ended=steps >= _MOST_FAILURES)
+    assert start.anchors is not None
+    assert start.called is not None
+    x, anchors = start.called, start.anchors
     if not frozen and len(blocks.shared):
-        x = _shared_step(blocks, x, anchors, damping)
-    trial, damping = _next_trial(blocks, x, anchors, damping)
+        x = _shared_step(blocks, x, anchors, start.damping, 0 if start.holds else start.radius)
+    trial, damping = _next_trial(blocks, x, anchors, start.damping)
     energy = float(marginal(blocks, trial, anchors, damping)[0])
     converged = settled and abs(energy - start.energy) < _NEGLIGIBLE * len(blocks.own) ** 0.5
-    astray = abs(trial[:, blocks.shared]).max(initial=0) > 2 * PLAUSIBLE_PRIOR_SDS + steps
-    ended = bool(converged or steps >= MOST_STEPS or astray)
-    return Descent(trial, damping, refusals, anchors, energy, steps, ended, converged, start.starts)
+    ended, fall = (
+        converged or steps >= MOST_STEPS,
+        max(start.energy - energy, start.fall / 2 if np.isfinite(start.fall) else 0),
+    )
+    return replace(
+        start, trial=trial, damping=damping, energy=energy, fall=fall, steps=steps, ended=ended, converged=converged
+    )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from steinray._method.emulator.fit import fewest_nodes, typical_height
 from steinray._method.numerics import gaussian_process, rbf
 from steinray._method.numerics.gaussian_process import Nodes, Shape, System
 from steinray._method.numerics.linalg import (
@@ -76,42 +77,42 @@ def emulate(blocks: Blocks, cells: tuple[Cell, ...], values: Array, *, with_jaco
     return Emulated(predicted, gap, past**2 * (1 + (past / _STEEPENING) ** 2), jacobian)
 
 
-def fewest_nodes(c: int) -> int:
-    """With fewer, too few are left after a linear trend to learn the kernel's shape."""
-    return 3 * c + 10
-
-
-_FURTHEST = 3  # times the distance of a far draw, past which a call says nothing of the posterior
+# Times the distance of a far draw, past which a call says nothing of the posterior. One that fits the data may lie in
+# a long tail, which the draws have yet to reach.
+_FURTHEST, _FURTHEST_FITTING = 2, 8
 _SAME_PLACE = 0.02  # sds. A node this near to another adds less than its noise takes away
 _MOST_NODES = 600
 
 
-def _choose_nodes(z: Array, draws: Array) -> Array:
+def _choose_nodes(z: Array, fits: Array, draws: Array) -> Array:
     """Rows of z: those near the whitened draws, and if there are too many, a widely spread choice of them."""
-    radius = np.sqrt(dot(z, z) / np.quantile(dot(draws, draws), 0.98))
-    rows = np.argsort(radius, kind="stable")[: max(int((radius <= _FURTHEST).sum()), fewest_nodes(z.shape[1]))]
+    radius = np.sqrt(dot(z, z) / np.quantile(dot(draws, draws), 0.98)) / np.where(fits, _FURTHEST_FITTING, _FURTHEST)
+    rows = np.argsort(radius, kind="stable")[: max(int((radius <= 1).sum()), fewest_nodes(z.shape[1]))]
     rows = rows[~np.tril(squared_distances(z[rows], z[rows]) < _SAME_PLACE**2, -1).any(1)]
     return rows[farthest_points(z[rows], _MOST_NODES)] if len(rows) > _MOST_NODES else rows
 
 
 _LENGTH, _NUGGET = 3, 1e-8  # of the first kernel. A model changes slowly on the posterior's own scale
 _EVALUATIONS, _MOST_OPTIMISED = 15, 200  # of a shape's likelihood, and the nodes that it is taken over
+_FITTING, _WORST_EXCESS = 3, 30  # heights
 _REACH_MARGIN = 1.5  # sds, beyond the spacing of the outermost nodes
 
 
 class _Problem:
-    """One cell's nodes. `root` (rows,) weighs an error in each prediction by its harm to U."""
+    """One cell's nodes. `root` (rows,) weighs an error in each prediction by its harm to U.
 
-    def __init__(self, rows: Array, inputs: Array, predicted: Array, draws: Array, root: Array) -> None:
+    `height` is each call's misfit above the least, in units of what a far draw has.
+    """
+
+    def __init__(self, rows: Array, inputs: Array, predicted: Array, height: Array, draws: Array, root: Array) -> None:
         self._rows, self._root, self._mean, factor = rows, root, draws.mean(0), cholesky(covariance(draws))
         self._inverse = lower_inverse(factor)
         z, draws = ((each - self._mean) @ self._inverse.T for each in (inputs, draws))
-        chosen = _choose_nodes(z, draws)
+        chosen = _choose_nodes(z, height < _FITTING, draws)
         z, self._plain = z[chosen], predicted[chosen]
-        # A node's distance from the draws, so that one which is far from them only guides the fit.
-        spacing = np.sqrt(abs(squared_distances(z, draws).min(1)) / z.shape[1])
-        self._importance = np.exp(-(spacing**2))
-        self._nodes = Nodes(z, factor / np.linalg.norm(factor, axis=1, keepdims=True), spacing**4, quadratic=False)
+        excess = np.clip(height[chosen] / _FITTING - 1, 0, _WORST_EXCESS)  # such a node only guides the fit
+        self._importance = np.exp(-excess)
+        self._nodes = Nodes(z, factor / np.linalg.norm(factor, axis=1, keepdims=True), excess**2, quadratic=False)
 
     def cell(self, shape: Shape) -> tuple[float, Cell]:
         """With its leave-one-out error. A positive output's logarithm is interpolated if that misses by less."""
@@ -155,13 +156,14 @@ def fit(
     root = np.nan_to_num(
         blocks.likelihood.derivatives(middle, np.median(draws, 0)[None]).weigh(np.ones((1, len(blocks.member), 1)))
     )
+    misfits = blocks.misfits(np.tile(np.median(draws, 0), (len(values), 1)), predicted)
+    heights = np.nan_to_num(misfits - misfits.min(0), nan=np.inf) / typical_height(blocks.reach.shape[1])
     for number in numbers:
         rows, columns = every[number], blocks.reach[every[number][0]]
         usable = np.isfinite(np.c_[predicted[:, rows], inputs[:, columns]]).all(1)
         if usable.sum() < fewest_nodes(len(columns)):
             return None
-        problem = _Problem(
-            rows, inputs[usable][:, columns], predicted[usable][:, rows], drawn[:, columns], root[0, rows, 0]
-        )
+        known = inputs[usable][:, columns], predicted[usable][:, rows], heights[usable, blocks.member[rows[0]]]
+        problem = _Problem(rows, *known, drawn[:, columns], root[0, rows, 0])
         cells.append(problem.best(rng, earlier[number] if earlier else None))
     return cells

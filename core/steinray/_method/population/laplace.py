@@ -118,7 +118,7 @@ class Normal:
 
 
 def expansion(blocks: Blocks, x: Array, values: Array, anchors: Anchors, damping: Array | None = None) -> Quadratic:
-    """About x, whose blocks should be the anchors' own. `damping` (n, G) holds the inputs near the anchors'."""
+    """About x, whose blocks should be the anchors' own. `damping` (n, G) holds its own inputs near the anchors'."""
     (n, _), k, inputs = x.shape, blocks.own.shape[1], blocks.inputs(values)
     predicted = np.broadcast_to(anchors.predicted, (n, len(blocks.member)))
     local = blocks.likelihood.derivatives(predicted, values)
@@ -130,6 +130,7 @@ def expansion(blocks: Blocks, x: Array, values: Array, anchors: Anchors, damping
     curvature = rows[..., :, None] * rows[..., None, :]
     if damping is not None:
         weight = (damping / np.maximum(blocks.sizes, 1))[:, blocks.member]
+        offsets = offsets * blocks.is_own[blocks.reach]
         energy = energy + weight * dot(offsets, offsets) / 2
         gradient = gradient + weight[..., None] * times(slopes.swapaxes(2, 3), offsets)
         curvature = curvature + weight[..., None, None] * (slopes.swapaxes(2, 3) @ slopes)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from steinray._method.emulation.check import MOST_ERROR, check_size
+from steinray._method.emulator.fit import fewest_nodes
 from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS, SEEDS, ShardedDensity
 from steinray._method.population import check, emulator, moves
 from steinray._method.population.blocks import Blocks
@@ -27,7 +28,7 @@ def points_of(sampler: Sampler, position: Position) -> Points:
 
 
 def first_size(c: int) -> int:
-    return 2 * emulator.fewest_nodes(c)
+    return 2 * fewest_nodes(c)
 
 
 _FIRST_WIDENING = 1.3

@@ -78,12 +78,15 @@ def _reviewed(search: Search, noise: Array, target: Target) -> Search:
     blocks = Blocks(target)
     if not search.optima:
         starts, leads = _crossed(blocks, search.starts)
-        search = replace(search, starts=_merged(blocks, starts), leads=_spread_out(blocks, [*search.leads, *leads]))
+        search = replace(
+            search, starts=_pruned(_merged(blocks, starts)), leads=_spread_out(blocks, [*search.leads, *leads])
+        )
     if not all(start.ended for start in search.starts):
         return search
     return (_after_groups if search.optima else _after_population)(blocks, search, noise)
 
 
+_NO_MASS = 30  # in U above the best
 _FIRST_CROSSING = 6  # steps. By then a start has shown which way it leans
 _BETTER = 1  # in a group's U
 _SAME_INPUT = 0.1  # of the prior's spread. Further than that, a linear model says little
@@ -139,7 +142,9 @@ def _crossed(blocks: Blocks, starts: tuple[Descent, ...]) -> tuple[tuple[Descent
 
 def _moved_to(blocks: Blocks, start: Descent, anchors: Anchors) -> Descent:
     trial = blocks.with_own(start.trial, given_shared(blocks, start.trial, anchors).centre)
-    return replace(start, trial=trial, anchors=anchors, energy=np.inf, ended=False, converged=False)
+    return replace(
+        start, trial=trial, called=trial, anchors=anchors, energy=np.inf, fall=np.inf, ended=False, converged=False
+    )
 
 
 _SAME_PLACE = 9  # a squared distance, in the posterior's sds
@@ -162,6 +167,19 @@ def _merged(blocks: Blocks, starts: tuple[Descent, ...]) -> tuple[Descent, ...]:
         else:
             kept.append(start)
     return tuple(kept)
+
+
+_PATIENCE = 30  # steps at its recent pace, in which a start must be able to catch up
+
+
+def _pruned(starts: tuple[Descent, ...]) -> tuple[Descent, ...]:
+    best = min((start.energy for start in starts), default=np.inf)
+    return tuple(
+        replace(start, ended=True)
+        if start.steps > _FIRST_CROSSING and start.energy - _PATIENCE * start.fall > best + _NO_MASS
+        else start
+        for start in starts
+    )
 
 
 def _has_seen_enough(hits: Array, begun: int) -> Array:
@@ -264,9 +282,6 @@ def _curvature(blocks: Blocks, optimum: Descent) -> Array:
         energy[i] = descent.marginal(blocks, x, optimum.anchors)
     hessian = (energy[1:, 1:] - energy[:1, 1:] - energy[1:, :1] + energy[0, 0]) / _CURVATURE_STEP**2
     return spectral(np.where(np.isfinite(hessian), hessian, 0), lambda values: np.maximum(values, 1)) if p else hessian
-
-
-_NO_MASS = 30  # in U above the best
 
 
 def _found(blocks: Blocks, optima: tuple[Descent, ...], modes: Anchors, complete: bool) -> Found:
