@@ -48,7 +48,7 @@ class Event:
 def _event(text: str | bytes) -> Event:
     view = EventView.model_validate_json(text)
     particles = view.particles and {name: np.array(values, float) for name, values in view.particles.items()}
-    return Event(**view.model_dump(exclude={"particles"}), particles=particles)
+    return Event(**view.model_dump(exclude={"particles", "emulator"}), particles=particles)
 
 
 def job_path(job_id: str) -> str:

@@ -25,6 +25,7 @@ class Progress(BaseModel):
     calls_under_way: int = 0
     oldest_call_seconds: float | None = None
     usual_call_seconds: float | None = None  # the median of the latest calls
+    emulator: dict[str, Any] | None = None  # its bound against its calls, while the run has one
 
     def straggler(self) -> str | None:
         """A sentence, if a call has run far longer than its fellows."""

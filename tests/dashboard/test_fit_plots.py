@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from dashboard.using import DECAY, FIT, PHONE, TIMES, region
-from harness import STEINRAY, TOKEN
+from harness import STEINRAY, TOKEN, until
+from method.stepping import sample
 
 expect = pytest.importorskip("playwright.sync_api").expect
 pytestmark = pytest.mark.slow
@@ -63,6 +64,30 @@ def test_each_output_has_a_panel_and_the_emulators_bound_is_shown(page, service)
     expect(fit.locator("a, b")).to_have_count(0)
     assert traces(region(page, "Emulator").locator("div[role=img]"))["checked"] == [job.result().emulation.error]
     assert fits_its_width(page)
+
+
+def test_the_emulators_bound_is_shown_while_the_job_runs(page, service, tmp_path):
+    namespace = {}
+    exec(TWO_OUTPUTS, namespace)
+    whole = sample(namespace["model"])
+    held = f"""{TWO_OUTPUTS}
+import itertools, os, time
+calls = itertools.count()
+def held_at_the_check(p):
+    if next(calls) >= {whole.stats.model_calls - whole.emulation.checked}:
+        while not os.path.exists({str(tmp_path / "go")!r}):
+            time.sleep(0.05)
+    return forward(p)
+model = sr.InverseProblem(held_at_the_check, data, {{"a": "normal(0, 3)"}}, 0.2)
+"""
+    job = service.client.submit({"kind": "python", "source": held}, seed=0, workers=1)
+    page.goto(f"/#/jobs/{job.id}")
+    plot = region(page, "Emulator").locator("div[role=img]")
+    shown = traces(plot)
+    assert (len(shown["expected"]) > 0, shown["checked"]) == (True, [])
+    (tmp_path / "go").touch()
+    expect(region(page, "Fit")).to_be_visible()
+    until(lambda: traces(plot)["checked"] == [whole.emulation.error])
 
 
 def test_the_report_needs_no_other_file_and_is_the_commands_too(page, browser, service, decay, tmp_path, monkeypatch):

@@ -71,7 +71,10 @@ def test_the_pymc_model(tmp_path):
 @needs_cases
 @pytest.mark.slow
 def test_the_theophylline_study(tmp_path):
-    table, reference = run("theophylline.py", tmp_path, cases.FOLDER / "theophylline/data.csv"), cases.reference("theophylline_all")
+    table, reference = (
+        run("theophylline.py", tmp_path, cases.FOLDER / "theophylline/data.csv"),
+        cases.reference("theophylline_all"),
+    )
     for name, found in table.items():
         mean, sd = reference[name.replace("omega", "om")]
         assert found == pytest.approx((mean, sd), abs=0.1 * sd + 0.0005)
@@ -90,7 +93,10 @@ def test_the_petab_page_finds_what_made_its_data(monkeypatch):
         assert abs(result.draws[name].mean() - truth) < 3 * result.draws[name].std() < 0.5 * truth
 
 
-@pytest.mark.parametrize("page", [*(pytest.param(page, marks=pytest.mark.slow) for page in ("models", "populations")), "simulators", "programs"])
+@pytest.mark.parametrize(
+    "page",
+    [*(pytest.param(page, marks=pytest.mark.slow) for page in ("models", "populations")), "simulators", "programs"],
+)
 def test_the_manuals_examples_run(page, beam, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text = (ROOT / "docs" / f"{page}.md").read_text().replace("http://127.0.0.1:4242", beam)

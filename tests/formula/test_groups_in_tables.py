@@ -45,7 +45,7 @@ def test_labels_that_differ_only_in_case_are_pointed_out():
 
 def test_each_row_takes_its_own_groups_entry_and_a_named_parameter_may_be_in_the_formula():
     model = load("BAAB", "y ~ a * mu + b * x")
-    found = model.evaluate({"a": [1, 10], "mu": 2, "tau": 1, "b": 0.5})
+    found = model.evaluate({"a": [1, 10], "mu": 2, "tau": 1, "b": 0.5, "sigma": 1})
     assert found.predicted == pytest.approx([20, 2.5, 3, 21.5])
     target, x = model._target(), np.random.default_rng(0).standard_normal((1, 6))
     up, down = (target.evaluate(x + side * np.eye(6), Order.VALUE, None, CallLog())[0].energy for side in (1e-6, -1e-6))

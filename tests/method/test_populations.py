@@ -69,7 +69,7 @@ def test_a_run_goes_on_from_each_checkpoint_to_the_same_draws_and_can_be_extende
     assert longer.result().stats.model_calls == result.stats.model_calls
 
 
-@pytest.mark.parametrize("rounds", [1, 3, pytest.param(11, marks=slow)])
+@pytest.mark.parametrize("rounds", [1, 3, pytest.param(10, marks=slow)])
 def test_a_budget_ends_it_plainly(rounds):
     result = sample(populations.uneven().model, max_rounds=rounds, particles=16)
     assert result.verdict.status == "unverified"

@@ -29,8 +29,6 @@ STOPPED = {
     "draws may be of a narrow peak, and miss broad, low ground about it. Narrow the priors to where the answer lies.",
     "rival": "The population has another optimum that holds mass, and the draws are of the best alone. The warnings "
     "say where it lies. Exclude one of them in the prior.",
-    "slow_mixing": "The chains mix too slowly for the checks to pass, even on an emulator. More calls would not have "
-    "helped.",
     "interrupted": "The run was interrupted before the checks passed, so these are only the points reached so far.",
     "rough": "The model's gradients are no use, and the moves that need none are too slow for it. More rounds would "
     "not have helped. The warnings name the cause.",

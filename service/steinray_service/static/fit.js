@@ -1,4 +1,4 @@
-// A finished job's data in the posterior's bands, and how its emulator's bound fell.
+// A finished job's data in the posterior's bands, and how a job's emulator gains on its limit.
 
 import { card, fill, h, inlineField } from "./dom.js";
 import { bounds, discard, fitted, loadPlotly } from "./plots.js";
@@ -14,20 +14,39 @@ export class Fit {
   element = h("div.slot");
   emulator = h("div.slot");
   #plots = []; // each is [its element, a function that draws it]
+  #bounds = h("div.bounds", { role: "img", "aria-label": "The emulator’s bound against its calls" });
+  #learnt = null; // what that shows
   #edition = 0; // of the result, since a job that goes on gives another
   #scale = h("select", { change: () => this.#draw() }, new Option("Linear", "linear"), new Option("Log", "log"));
   #unseen = h("small.slot");
 
   constructor(signal) {
     matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => this.#draw(), { signal });
-    signal.addEventListener("abort", () => this.withdraw());
+    signal.addEventListener("abort", () => {
+      this.withdraw();
+      this.showEmulator(null);
+    });
   }
 
   withdraw() {
     this.#edition++;
     discard(...this.#plots.splice(0).map(([plot]) => plot));
     fill(this.element);
-    fill(this.emulator);
+  }
+
+  /** From a job's progress, or from its result. A job that has given its emulator up has none. */
+  async showEmulator(given) {
+    const learnt = given?.expected.length ? given : null;
+    if (JSON.stringify(learnt) === JSON.stringify(this.#learnt)) return;
+    this.#learnt = learnt;
+    await loadPlotly();
+    if (!this.#learnt) {
+      discard(this.#bounds);
+      return fill(this.emulator);
+    }
+    if (!this.emulator.hasChildNodes())
+      fill(this.emulator, card("Emulator", null, this.#bounds, h("small", {}, EMULATOR_KEY)));
+    bounds(this.#bounds, this.#learnt);
   }
 
   /** `answer` is a promise of what the route /fit gives. */
@@ -37,10 +56,7 @@ export class Fit {
     const [{ panels, notes, emulator }] = await Promise.all([answer, loadPlotly()]);
     if (edition !== this.#edition) return;
     if (panels.length) this.#showPanels(panels, notes);
-    if (emulator?.expected.length) {
-      const plot = this.#plot("div.bounds", "The emulator’s bound against its calls", (own) => bounds(own, emulator));
-      fill(this.emulator, card("Emulator", null, plot, h("small", {}, EMULATOR_KEY)));
-    }
+    await this.showEmulator(emulator);
     this.#draw();
   }
 
@@ -66,5 +82,6 @@ export class Fit {
   #draw() {
     this.#unseen.hidden = this.#scale.value !== "log";
     for (const [plot, draw] of this.#plots) draw(plot);
+    if (this.#bounds.isConnected && this.#learnt) bounds(this.#bounds, this.#learnt);
   }
 }

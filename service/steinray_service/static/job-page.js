@@ -88,6 +88,7 @@ export async function jobPage(main, signal, id) {
     update(warnings, otherWarnings(job));
     update(settings, settingsOf(job));
     stages.showJob(job);
+    if (job.state !== "succeeded") fit.showEmulator(job.progress.emulator).catch(complain);
     if (catchUp(job.last_event_id, job.progress.stage)) return;
     ensemble.showNone(isLive(job));
     if (job.state === "succeeded") summary.offer(0);

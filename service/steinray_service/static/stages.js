@@ -6,7 +6,7 @@ import { counted, duration } from "./format.js";
 const STAGES = [
   ["start", "Start", "Finds the optima"],
   ["transport", "Transport", "Moves the particles"],
-  ["verify", "Verify", "Checks them with exact chains"],
+  ["verify", "Verify", "Draws with chains, and checks them"],
 ];
 
 export class Stages {

@@ -1,6 +1,7 @@
 """The path for a population: a search, then an emulator for each group, chains on those, and a check of their sum.
 
-If the check cannot pass, a fair emulator serves delayed acceptance. After a poor one, the exact path starts afresh.
+If the check cannot pass, a fair emulator serves delayed acceptance. After a poor one, or if the chains do not mix,
+the exact path starts afresh.
 """
 
 from dataclasses import replace
@@ -36,6 +37,8 @@ class GroupedPath:
             return replace(state, population=learning.begin(self._evaluator, rng, run, state.particles))
         if run.chains is None:
             return self._advance_learning(rng, state, run)
+        if sampling.is_too_slow(run.chains) or sampling.is_stuck(run.chains):
+            return self._stepped_down(state, run)
         return (self._advance_exact if run.is_exact else self._advance_chains)(rng, state, run, run.chains)
 
     def _begin(self, rng: np.random.Generator, state: State) -> PopulationRun:
@@ -83,8 +86,6 @@ class GroupedPath:
         # Stricter criteria than the usual can wait for the check.
         wanted = sampling.criteria(self._settings) if run.passed else Settings.parse({})
         if not chains.diagnosis or chains.diagnosis.faults(wanted):
-            if chains.diagnosis and sampling.is_too_slow(chains):
-                return replace(state, stop_reason="slow_mixing")
             return replace(state, population=sampling.longer(self._evaluator, rng, run, wanted))
         if run.passed:
             return self._ended(state, sampling.with_evidence(self._evaluator, rng, run))
@@ -95,8 +96,6 @@ class GroupedPath:
         return replace(state, population=replace(run, chains=None, draws=draws[: len(draws) // 4]))
 
     def _advance_exact(self, rng: np.random.Generator, state: State, run: PopulationRun, chains: Chains) -> State:
-        if sampling.is_stuck(chains):
-            return self._stepped_down(state, run)
         if _COPIES * chains.window.nbytes > self._memory:
             return replace(state, stop_reason="memory")
         run = sampling.exact_transition(self._evaluator, rng, run)

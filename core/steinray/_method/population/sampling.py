@@ -32,7 +32,7 @@ def criteria(settings: Settings) -> Settings:
 _SHARD = 128  # chains in one worker's task. It is fixed, so that the draws do not depend on the number of workers
 _SWEEPS_IN_STEP = 16  # which keeps a step to seconds
 _SHORTEST = 48  # draws of each chain. With fewer, the noise in the worst of many R-hats reaches its limit
-_MOST_SWEEPS = 64  # between two draws. Chains that need more are not mixing
+_MOST_SWEEPS = 64  # between two true calls, so that one step stays short
 
 
 def _draw(
@@ -88,8 +88,15 @@ def longer(density: ShardedDensity, rng: np.random.Generator, run: PopulationRun
     return replace(run, points=draws[-1], chains=Chains(window, spacing, diagnosis))
 
 
+_JUDGED_SWEEPS, _HOPELESS_SWEEPS = 400, 6000
+
+
 def is_too_slow(chains: Chains) -> bool:
-    return chains.spacing > _MOST_SWEEPS
+    """Going by the sweeps that the usual criteria would take."""
+    if not (chains.diagnosis and chains.diagnosis.faults(usual := Settings.parse({}))):
+        return False
+    sweeps = chains.spacing * len(chains.diagnosis.window)
+    return sweeps >= _JUDGED_SWEEPS and sweeps * max(1, chains.diagnosis.shortfall(usual)) > _HOPELESS_SWEEPS
 
 
 def _log_weights(cells: tuple[Cell, ...], tuning: Tuning, seed: int, target: Target) -> Array:
