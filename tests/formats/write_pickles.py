@@ -91,6 +91,17 @@ BUILDERS = {
         "a": "normal(0, 1)", "b": "lognormal(0, 0.5)", "c": "halfnormal(1)", "d": "uniform(0, 2)",
         "e": "loguniform(0.1, 3)", "f": "exponential(1)", "fixed": 1.5, "fixed_vector": [0.1, 0.2],
     }),
+    "truncated_priors": lambda: with_priors({
+        "a": "gamma(2, 1)", "b": "beta(2, 3)", "c": "student_t(8, 0, 1)", "d": "truncnormal(0, 1, -1, inf)",
+    }),
+    "likelihood_on_a_circle": lambda: sr.Likelihood(lambda p: 3 * np.cos(p["a"] - 3), {"a": "circular(0, 6.2832)"}),
+    "censored_with_a_formula": lambda: sr.InverseProblem(
+        decay, Y, PRIOR | {"b": "lognormal(-2, 0.3)"}, "0.5 + b*F", censored=[1, 0, 0, 0, -1, -1]
+    ),
+    "population": lambda: sr.InverseProblem(
+        lambda p: p["a"] * np.exp(-p["k"][[0, 1, 0, 1, 0, 1]] * T), Y,
+        PRIOR | {"k": "lognormal(mu, 0.3) by g", "mu": "normal(0, 0.5)"}, 1, groups={"g": list("xyxyxy")},
+    ),
     "scipy_priors": lambda: with_priors({
         "a": stats.norm(np.zeros(2), 1), "b": stats.lognorm(0.5), "c": stats.loguniform(0.1, 3), "d": stats.gamma(2)
     }),

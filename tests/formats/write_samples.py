@@ -11,6 +11,7 @@ import numpy as np
 
 import steinray as sr
 from benchmarks import cases, hard_cases
+from method import populations
 from method.stepping import run_of
 from steinray._errors import ModelError
 from steinray._method import checkpoint
@@ -60,6 +61,14 @@ HARDER = {
     "modes": (lambda: hard_cases.labels(2).model, lambda state: state.chains and state.chains.window),
     "jumps": (lambda: hard_cases.skewed_modes(9).model, lambda state: state.chains and state.chains.window),
     "tempering": (lambda: hard_cases.change_point().model, lambda state: state.tempering and state.tempering.finished),
+    "population_search": (
+        lambda: populations.nested().model,
+        lambda state: state.population and state.population.search and state.population.steps > 1,
+    ),
+    "population": (
+        lambda: populations.nested().model,
+        lambda state: state.population and state.population.chains and state.population.chains.window,
+    ),
 }
 
 

@@ -126,3 +126,16 @@ def assert_known(result, known):
         draws = result.draws[name].reshape(len(result.draws[name]), -1)
         assert (abs(draws.mean(0) - mean) <= 0.1 * known.sd[name]).all(), (name, draws.mean(0), mean)
         np.testing.assert_allclose(draws.std(0), known.sd[name], rtol=0.1, err_msg=name)
+
+
+def frequencies(seed=0):
+    """Each group's likelihood has a narrow peak among many lesser ones."""
+    rng, member = np.random.default_rng(seed), np.repeat(np.arange(10), 7)
+    times = np.tile(2.0 * np.arange(7), 10) + rng.random(70)
+    data = np.sin(rng.normal(2, 0.3, 10)[member] * times) + rng.normal(0, 0.2, 70)
+    prior = {"w": "normal(mu, 0.4) by g", "mu": "normal(2, 0.5)"}
+    model = sr.InverseProblem(lambda p: np.sin(p["w"][member] * times), data, prior, 0.2, groups={"g": member})
+    mu, w = np.linspace(1, 3, 100), np.linspace(0, 4, 4000)
+    fit = stats.norm.logpdf(data[:, None], np.sin(w * times[:, None]), 0.2).reshape(10, 7, -1).sum(1)
+    terms = stats.norm.logpdf(w, mu[:, None, None], 0.4) + fit
+    return by_quadrature(model, ("mu", mu), stats.norm.logpdf(mu, 2, 0.5), ("w", w), terms)

@@ -46,6 +46,16 @@ def test_a_setting_of_transport_takes_the_usual_path():
 
 
 @slow
+@pytest.mark.parametrize(("seed", "group"), [(3, 9), (7, 5)])
+def test_a_groups_far_and_light_mode_is_drawn_and_told_of(seed, group):
+    known = populations.frequencies(seed)
+    result = sample(known.model)
+    assert result.verdict.status == "verified"
+    assert result.draws["w"][:, group].std() == pytest.approx(known.sd["w"][group], rel=0.35)  # tens of draws decide it
+    assert any(f"w[{group}]" in warning for warning in result.verdict.warnings)
+
+
+@slow
 def test_a_population_with_two_modes_is_not_verified():
     result = sample(populations.squares((0, 1), 0.3).model, particles=32)
     assert (result.verdict.status, result.stats.stop_reason) == ("unverified", "rival")

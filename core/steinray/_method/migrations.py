@@ -170,7 +170,12 @@ def _from_2(state: Node, arrays: Arrays) -> Node:
     return state
 
 
-_MIGRATIONS = [_from_1, _from_2]  # entry k takes format k + 1 to k + 2
+def _from_3(state: Node, arrays: Arrays) -> Node:
+    """Format 4 adds the records of populations and of fields, and is otherwise format 3."""
+    return state
+
+
+_MIGRATIONS = [_from_1, _from_2, _from_3]  # entry k takes format k + 1 to k + 2
 FORMAT = len(_MIGRATIONS) + 1
 
 

@@ -37,9 +37,13 @@ class GroupedPath:
             return replace(state, population=learning.begin(self._evaluator, rng, run, state.particles))
         if run.chains is None:
             return self._advance_learning(rng, state, run)
-        if sampling.is_too_slow(run.chains) or sampling.is_stuck(run.chains):
+        if _COPIES * run.chains.window.nbytes > self._memory:
+            return replace(state, stop_reason="memory")
+        if sampling.is_too_slow(run.chains, self._wanted(run)) or sampling.is_stuck(run.chains):
             return self._stepped_down(state, run)
-        return (self._advance_exact if run.is_exact else self._advance_chains)(rng, state, run, run.chains)
+        if run.is_exact:
+            return self._advance_exact(rng, state, run)
+        return self._advance_chains(rng, state, run, run.chains)
 
     def _begin(self, rng: np.random.Generator, state: State) -> PopulationRun:
         description = self._evaluator.description
@@ -63,6 +67,12 @@ class GroupedPath:
         leads = run.found.values if run.found else None
         return replace(state, plan=replace(state.plan, by_group=False), population=None, leads=leads)
 
+    def _wanted(self, run: PopulationRun) -> Settings:
+        """Stricter criteria than the usual can wait for the check."""
+        if run.is_exact:
+            return self._settings
+        return sampling.criteria(self._settings) if run.passed else Settings.parse({})
+
     def _wants_exact(self, run: PopulationRun) -> bool:
         """A new emulator needs new chains, so slow ones are given a single check."""
         checks = 1 if run.is_slow else _MOST_CHECKS
@@ -83,8 +93,7 @@ class GroupedPath:
     def _advance_chains(self, rng: np.random.Generator, state: State, run: PopulationRun, chains: Chains) -> State:
         if chains.diagnosis and self._wants_exact(run):
             return replace(state, population=sampling.made_exact(self._evaluator, run))
-        # Stricter criteria than the usual can wait for the check.
-        wanted = sampling.criteria(self._settings) if run.passed else Settings.parse({})
+        wanted = self._wanted(run)
         if not chains.diagnosis or chains.diagnosis.faults(wanted):
             return replace(state, population=sampling.longer(self._evaluator, rng, run, wanted))
         if run.passed:
@@ -95,9 +104,7 @@ class GroupedPath:
             return replace(state, population=run)
         return replace(state, population=replace(run, chains=None, draws=draws[: len(draws) // 4]))
 
-    def _advance_exact(self, rng: np.random.Generator, state: State, run: PopulationRun, chains: Chains) -> State:
-        if _COPIES * chains.window.nbytes > self._memory:
-            return replace(state, stop_reason="memory")
+    def _advance_exact(self, rng: np.random.Generator, state: State, run: PopulationRun) -> State:
         run = sampling.exact_transition(self._evaluator, rng, run)
         assert run.chains
         if not (diagnosis := run.chains.diagnosis) or diagnosis.faults(self._settings):

@@ -108,10 +108,11 @@ def choose(sampler: Sampler, rng: np.random.Generator, draws: Array, count: int,
     log_scale = -log_proposed - logsumexp(-energy - log_proposed, 0)
     share = np.exp(log_scale - energy)
 
-    # A third each go where an error does most harm, to the tails, and to the gaps between the nodes.
+    # A quarter each go where an error does most harm, to the tails, and to the gaps between the nodes there. Those
+    # would never go where the emulator wrongly sees no mass, so the rest go to gaps whatever it says of them.
     harm, callable_ = np.maximum(1, abs(signed).max((2, 4))), (abs(z) <= limit).all(3)
-    tempered = softmax(-energy / 3 - log_proposed, 0)
-    parts = [share * harm, tempered * harm, (tempered * harm) ** _FLATTENING * np.nan_to_num(gap) ** 2]
+    tempered, gap = softmax(-energy / 3 - log_proposed, 0) * harm, np.nan_to_num(gap) ** 2
+    parts = [share * harm, tempered, tempered**_FLATTENING * gap, np.minimum(gap, np.quantile(gap, 0.8, axis=0))]
     chance = np.mean([(part * callable_ + TINY) / (part * callable_ + TINY).sum(0) for part in parts], 0)
     chosen = (np.log(chance) + rng.gumbel(size=chance.shape)).argmax(0), *np.indices(chance.shape[1:])
     through_shared = influences.signed(x, blocks.prior.to_user(x))

@@ -91,8 +91,16 @@ def _cell_count(target: Target) -> int:
     return len(emulator.cell_rows(Blocks(target)))
 
 
-def _values(x: Array, target: Target) -> Array:
-    return target.to_user(x)
+_DRAWS_OF_MODE = 64
+
+
+def _needed_at(x: Array, found: Found, seed: int, target: Target) -> Array:
+    """The values of the draws x, and of some in each of the groups' lesser modes, which the chains may have left."""
+    blocks, rng, some = Blocks(target), np.random.default_rng(seed), x[-_DRAWS_OF_MODE:]
+    proposals = (BlockProposal.given(blocks, some, found.modes.take([i])) for i in range(1, len(found.modes)))
+    return target.to_user(
+        np.concatenate([x, *(blocks.with_own(some, each.draw(rng, from_prior=False)) for each in proposals)])
+    )
 
 
 def refitted(density: ShardedDensity, rng: np.random.Generator, run: PopulationRun) -> PopulationRun | None:
@@ -100,7 +108,7 @@ def refitted(density: ShardedDensity, rng: np.random.Generator, run: PopulationR
     assert run.found
     assert run.points
     assert run.draws is not None
-    count, values = density.apply([_cell_count, partial(_values, run.draws)])
+    count, values = density.apply([_cell_count, partial(_needed_at, run.draws, run.found, int(rng.integers(SEEDS)))])
     calls = run.calls.values, run.calls.predicted
     shards = [range(start, min(count, start + _CELLS_AT_ONCE)) for start in range(0, count, _CELLS_AT_ONCE)]
     shapes = tuple(cell.shape for cell in run.cells)

@@ -48,10 +48,12 @@ def _refuse_leaks(grouping: Grouping, predicted: Array) -> None:
         own, start = changes[start : start + len(moved)], start + len(moved)
         ends = np.cumsum([0, *grouping.sizes])
         for part in map(slice, ends, ends[1:]):  # each output has units of its own
+            if not own[:, part].size:
+                continue
             inside, outside = (np.where(mask[:, part], own[:, part], 0) for mask in (moved, ~moved))
             # Rounding alone changes a prediction a little, since each entry is passed through its prior.
             floor = max(_LEAK * np.sqrt(2 * (inside**2).mean()), 1e-9 * np.nanmax(abs(predicted[0, part]), initial=0))
-            if outside.size and outside.max() > floor:
+            if outside.max() > floor:
                 worst = part.start + outside.max(0).argmax()
                 raise ModelError(
                     f"forward breaks the promise of groups[{factor.name!r}]: a prediction for "

@@ -1,10 +1,14 @@
-"""The population's other optima. The draws are of the best alone, so another that has mass must be told of."""
+"""The optima that the draws lack: all the population's but the best, and a group's that are too light to be drawn."""
 
 import numpy as np
 
+from steinray._diagnostics.criteria import Window
+from steinray._diagnostics.verdict import RELIABLE_DRAWS
+from steinray._errors import listing
 from steinray._layout import Layout
 from steinray._method.numerics.linalg import cholesky, covariance, dot, lower_inverse
 from steinray._method.population.search import Found
+from steinray._models.groups import Grouping
 from steinray._types import Array
 
 MINOR = 0.01  # of the mass. Laplace's method is rough, but a lighter optimum changes no interval
@@ -24,7 +28,7 @@ def missed_mass(found: Found, shared: Array, x: Array) -> float:
     return float(found.mass[_missed(found, shared, x)].sum())
 
 
-def warnings_of(found: Found, shared: Array, x: Array, layout: Layout) -> list[str]:
+def _of_population(found: Found, shared: Array, x: Array, layout: Layout) -> list[str]:
     """For the heaviest optimum that the draws lack, if it would change a sd."""
     for k in sorted(_missed(found, shared, x), key=lambda k: -found.mass[k]):
         mass = found.mass[k]
@@ -37,3 +41,22 @@ def warnings_of(found: Found, shared: Array, x: Array, layout: Layout) -> list[s
                 f"{growth.max():.2g} times as large. Read the quantiles, or exclude it in the prior."
             ]
     return []
+
+
+def _of_groups(found: Found, own: Array, values: Array, layout: Layout) -> list[str]:
+    mass, spread = found.mode_mass[:, :, None], np.ptp(np.quantile(values[:, own], [0.16, 0.84], axis=0), axis=0) / 2
+    growth = np.sqrt(1 - mass + mass * ((found.modes.own - np.median(values[:, own], 0)) / spread) ** 2)
+    rare = (mass * len(values) < RELIABLE_DRAWS) & (growth > _NOTABLE_GROWTH)
+    if not (names := [layout.labels[j] for j in own[rare.any(0)]]):
+        return []
+    return [
+        f"Another optimum of {listing(names)} holds too little mass to be drawn reliably, yet it makes a sd up to "
+        f"{growth[rare].max():.2g} times as large. Read the quantiles, or exclude it in the prior."
+    ]
+
+
+def warnings_of(found: Found, grouping: Grouping, window: Window, layout: Layout) -> list[str]:
+    x, values = np.concatenate(window.x), np.concatenate(window.values)
+    return _of_groups(found, grouping.columns[0], values, layout) + _of_population(
+        found, grouping.shared(layout.size), x, layout
+    )

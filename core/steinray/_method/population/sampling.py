@@ -57,12 +57,22 @@ def _drawn(
     return [Points.concatenate(list(parts)) for parts in zip(*density.apply(jobs), strict=True)]
 
 
-def _diagnosed(window: Window) -> Diagnosis:
-    """A sd may be sure on either scale. A population's sd that is now and then near zero has a long tail in z alone."""
-    found, values = Diagnosis.of(window), np.array(window.values)
+_MINOR = 0.02  # of a group's mass. A far mode with less cannot give a sd to the usual limit in the longest window
+
+
+def _diagnosed(window: Window, density: ShardedDensity, run: PopulationRun) -> Diagnosis:
+    """A sd may be sure on either scale: a population's sd that is now and then near zero has a long tail in z alone.
+
+    A group's minor mode looks like a heavy tail too. Its block need not give a sd, and the verdict then warns.
+    """
+    assert run.found
+    assert density.description.grouping
+    found, values, mass = Diagnosis.of(window), np.array(window.values), run.found.mode_mass
+    minor = density.description.grouping.columns[0][((mass > 0) & (mass < _MINOR)).any(0)].ravel()
     error, index = (
         convergence.by_parameter(each, values) for each in (convergence.relative_sd_error, convergence.tail_index)
     )
+    error[minor] = index[minor] = 0
     return replace(found, sd_error=np.fmin(found.sd_error, error), tail_index=np.fmin(found.tail_index, index))
 
 
@@ -72,31 +82,34 @@ def _thinned(window: Window) -> Window:
 
 
 def longer(density: ShardedDensity, rng: np.random.Generator, run: PopulationRun, wanted: Settings) -> PopulationRun:
-    """A window that is full and falls short is thinned, so its memory stays the same however slow the chains are."""
+    """A window that falls short is thinned if its draws are far from independent, which bounds its memory."""
     assert run.chains
     assert run.points
     window, spacing = run.chains.window, run.chains.spacing
     quarter = math.ceil(max(_SHORTEST, 1.5 * wanted.min_ess / len(run.points)) / 4)  # of the length at its first check
-    if len(window) >= 8 * quarter:
+    last = run.chains.diagnosis
+    if last and len(window) >= (32 if 4 * last.ess.min() > len(window) * len(run.points) else 8) * quarter:
         window, spacing = _thinned(window), 2 * spacing
-    goal = quarter * max(4, 1 + len(window) // quarter)
+    stride = quarter * max(1, len(window) // (8 * quarter) * 2)
+    goal = max(4 * quarter, stride * (1 + len(window) // stride))
     for points in (
         draws := _drawn(density, rng, run, min(goal - len(window), max(1, _SWEEPS_IN_STEP // spacing)), spacing)
     ):
         window = window.with_draw(points, Tally(), Tally(), np.empty(0))
-    diagnosis = _diagnosed(window) if len(window) == goal else None
+    diagnosis = _diagnosed(window, density, run) if len(window) == goal else None
     return replace(run, points=draws[-1], chains=Chains(window, spacing, diagnosis))
 
 
 _JUDGED_SWEEPS, _HOPELESS_SWEEPS = 400, 6000
 
 
-def is_too_slow(chains: Chains) -> bool:
-    """Going by the sweeps that the usual criteria would take."""
-    if not (chains.diagnosis and chains.diagnosis.faults(usual := Settings.parse({}))):
+def is_too_slow(chains: Chains, wanted: Settings) -> bool:
+    """Going by the sweeps that they have made, or that the usual criteria would take."""
+    if not (chains.diagnosis and chains.diagnosis.faults(wanted)):
         return False
-    sweeps = chains.spacing * len(chains.diagnosis.window)
-    return sweeps >= _JUDGED_SWEEPS and sweeps * max(1, chains.diagnosis.shortfall(usual)) > _HOPELESS_SWEEPS
+    sweeps, usual = chains.spacing * len(chains.diagnosis.window), Settings.parse({})
+    most = _HOPELESS_SWEEPS * max(1, wanted.min_ess / _LEAST_ESS)
+    return sweeps >= _JUDGED_SWEEPS and sweeps * max(1, chains.diagnosis.shortfall(usual)) > most
 
 
 def _log_weights(cells: tuple[Cell, ...], tuning: Tuning, seed: int, target: Target) -> Array:
@@ -140,7 +153,7 @@ def exact_transition(density: ShardedDensity, rng: np.random.Generator, run: Pop
     window = chains.window.with_draw(exact, before, density.tally, np.empty(0)) if transitions > _BURN_IN else Window()
     checked = len(chains.diagnosis.window) if chains.diagnosis else 0
     due = len(window) >= max(_FIRST_CHECK, checked + checked // _CHECK_GROWTH)
-    diagnosis = _diagnosed(window) if due else chains.diagnosis
+    diagnosis = _diagnosed(window, density, run) if due else chains.diagnosis
     chains = Chains(window, chains.spacing, diagnosis, exact, transitions, chains.accepted + float(taken.mean()))
     return replace(run, points=run.points.accept(taken, proposed), chains=chains)
 

@@ -4,14 +4,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import ndtri, softmax
 
-from steinray._method.evaluation.density import ShardedDensity
+from steinray._method.evaluation.density import SEEDS, ShardedDensity
 from steinray._method.numerics.linalg import dot, farthest_points, spectral
 from steinray._method.population import descent
 from steinray._method.population.blocks import Blocks
 from steinray._method.population.descent import Descent
 from steinray._method.population.laplace import Anchors, given_shared
+from steinray._method.start.coverage import MATTERS
 from steinray._models.base import Order, Points, Target
 from steinray._records import record
 from steinray._types import Array
@@ -33,6 +34,7 @@ class Found:
     starts: Array
     covariance: Array  # of the shared coordinates, at the first
     modes: Anchors  # at the first: each group's optima, best first. A group that has fewer repeats its best
+    mode_mass: Array  # (modes, G), by Laplace's method. It is 0 for such a repeat
     complete: bool = True
 
 
@@ -48,8 +50,15 @@ class Search:
     found: Found | None = None
 
 
+def _stratified(rng: np.random.Generator, count: int, d: int) -> Array:
+    """A Latin hypercube of the standard normal."""
+    return np.asarray(
+        ndtri((rng.permuted(np.tile(np.arange(count)[:, None], d), axis=0) + rng.random((count, d))) / count)
+    )
+
+
 def begin(rng: np.random.Generator, groups: int, guesses: Array, count: int) -> Search:
-    x = np.r_[guesses, rng.standard_normal((count, guesses.shape[1]))]
+    x = np.r_[guesses, _stratified(rng, count, guesses.shape[1])]
     return Search(tuple(Descent.at(row, groups) for row in x), len(x))
 
 
@@ -69,12 +78,12 @@ def step(density: ShardedDensity, rng: np.random.Generator, search: Search) -> t
     rows = np.arange(len(calls)).reshape(len(going), -1)
     jobs = [partial(_advanced, *each, bool(search.optima)) for each in zip(going, map(calls.take, rows), strict=True)]
     starts = (*(start for start in search.starts if start.ended), *density.apply(jobs))
-    noise = rng.standard_normal((search.begun, density.description.dimension))
-    return density.apply([partial(_reviewed, replace(search, starts=starts), noise)])[0], calls.take(rows[:, 0])
+    return density.apply([partial(_reviewed, replace(search, starts=starts), int(rng.integers(SEEDS)))])[0], calls.take(
+        rows[:, 0]
+    )
 
 
-def _reviewed(search: Search, noise: Array, target: Target) -> Search:
-    """`noise` serves for any new starts."""
+def _reviewed(search: Search, seed: int, target: Target) -> Search:
     blocks = Blocks(target)
     if not search.optima:
         starts, leads = _crossed(blocks, search.starts)
@@ -83,7 +92,7 @@ def _reviewed(search: Search, noise: Array, target: Target) -> Search:
         )
     if not all(start.ended for start in search.starts):
         return search
-    return (_after_groups if search.optima else _after_population)(blocks, search, noise)
+    return (_after_groups if search.optima else _after_population)(blocks, search, np.random.default_rng(seed))
 
 
 _NO_MASS = 30  # in U above the best
@@ -193,15 +202,15 @@ def _with_more(search: Search, x: Array, groups: int) -> Search:
     )
 
 
-_COULD_MATTER = 10  # in U above the best, for each group. A worse optimum says nothing of those that are unseen
+_COULD_MATTER = 10  # in U above the best. A worse optimum says nothing of those that are unseen
 
 
-def _after_population(blocks: Blocks, search: Search, noise: Array) -> Search:
+def _after_population(blocks: Blocks, search: Search, rng: np.random.Generator) -> Search:
     optima = sorted((start for start in search.starts if np.isfinite(start.energy)), key=lambda start: start.energy)
     near = [start.starts for start in optima if start.energy < optima[0].energy + _COULD_MATTER]
     enough = bool(search.led or (near and _has_seen_enough(np.array(near), search.begun)))
     if not enough and 2 * search.begun <= _MOST_STARTS:
-        return _with_more(search, noise, len(blocks.own))
+        return _with_more(search, _stratified(rng, search.begun, len(blocks.is_own)), len(blocks.own))
     if not optima:
         return replace(search, starts=())
     search = replace(search, complete=search.complete and enough)
@@ -210,14 +219,15 @@ def _after_population(blocks: Blocks, search: Search, noise: Array) -> Search:
         if leads := list(_spread_out(blocks, leads)):
             return replace(_with_more(search, np.array(leads), len(blocks.own)), led=True)
     groups = Search((), 0, tuple(optima), search.returns, search.complete)
-    return _with_more(groups, _group_starts(blocks, optima[0], noise[:FIRST_STARTS]), len(blocks.own))
+    return _with_more(groups, _group_starts(blocks, optima[0], rng, FIRST_STARTS), len(blocks.own))
 
 
 _WIDER = 1.5  # than the population, so that a group's optima in its tails are found too
 
 
-def _group_starts(blocks: Blocks, best: Descent, noise: Array) -> Array:
-    return blocks.with_own(np.repeat(best.trial, len(noise), 0), _WIDER * noise[:, blocks.own])
+def _group_starts(blocks: Blocks, best: Descent, rng: np.random.Generator, count: int) -> Array:
+    own = _WIDER * _stratified(rng, count, blocks.own.size).reshape(count, *blocks.own.shape)
+    return blocks.with_own(np.repeat(best.trial, count, 0), own)
 
 
 @dataclass(frozen=True)
@@ -245,9 +255,10 @@ class _Basins:
 
 _MOST_MODES = 6  # of one group
 _MOST_RETURNS = 3
+_MOST_OF_THEM = 0.75
 
 
-def _after_groups(blocks: Blocks, search: Search, noise: Array) -> Search:
+def _after_groups(blocks: Blocks, search: Search, rng: np.random.Generator) -> Search:
     best = search.optima[0]
     basins = _Basins.of(
         blocks, best.trial, Anchors.concatenate([s.anchors for s in (best, *search.starts) if s.anchors])
@@ -257,15 +268,18 @@ def _after_groups(blocks: Blocks, search: Search, noise: Array) -> Search:
     if improved and search.returns < _MOST_RETURNS:
         again = replace(_moved_to(blocks, best, basins.anchors.take([0])), steps=0)
         return Search((again, *search.optima[1:]), FIRST_STARTS, (), search.returns + 1, search.complete, led=True)
-    enough = bool(_has_seen_enough(basins.hits, search.begun).all())
-    if not enough and 2 * search.begun <= _MOST_STARTS:
-        return _with_more(search, _group_starts(blocks, best, noise), len(blocks.own))
-    matters = (basins.hits > 0) & (basins.energy < basins.energy[0] + _COULD_MATTER)
+    # Where many of a group's starts miss its best optimum, few starts would also miss a lesser one that changes its sd.
+    rugged = (basins.hits[0] < _MOST_OF_THEM * search.begun).any()
+    enough = bool(_has_seen_enough(basins.hits, search.begun).all()) and not (rugged and search.begun < _MOST_STARTS)
+    if not enough and search.begun < _MOST_STARTS:
+        return _with_more(search, _group_starts(blocks, best, rng, search.begun), len(blocks.own))
+    matters = (basins.hits > 0) & (basins.energy < basins.energy[0] + MATTERS)
     count = max(1, int(matters.sum(0).max()))
     rows = np.argsort(~matters, 0, kind="stable")[: min(count, _MOST_MODES)]
+    mass = softmax(-np.take_along_axis(np.where(matters, basins.energy, np.inf), rows, 0), 0)
     modes = basins.anchors.picked(np.where(np.take_along_axis(matters, rows, 0), rows, 0), blocks.member)
     complete = search.complete and enough and count <= _MOST_MODES
-    return replace(search, starts=(), found=_found(blocks, search.optima, modes, complete))
+    return replace(search, starts=(), found=_found(blocks, search.optima, modes, np.nan_to_num(mass), complete))
 
 
 _CURVATURE_STEP = 1e-3  # in z
@@ -284,7 +298,7 @@ def _curvature(blocks: Blocks, optimum: Descent) -> Array:
     return spectral(np.where(np.isfinite(hessian), hessian, 0), lambda values: np.maximum(values, 1)) if p else hessian
 
 
-def _found(blocks: Blocks, optima: tuple[Descent, ...], modes: Anchors, complete: bool) -> Found:
+def _found(blocks: Blocks, optima: tuple[Descent, ...], modes: Anchors, mode_mass: Array, complete: bool) -> Found:
     optima = tuple(each for each in optima if each.energy < optima[0].energy + _NO_MASS)
     hessians, energy = (
         np.array([_curvature(blocks, each) for each in optima]),
@@ -293,5 +307,14 @@ def _found(blocks: Blocks, optima: tuple[Descent, ...], modes: Anchors, complete
     x, mass = np.concatenate([each.trial for each in optima]), softmax(-energy - np.linalg.slogdet(hessians)[1] / 2)
     converged, starts = np.array([each.converged for each in optima]), np.array([each.starts for each in optima])
     return Found(
-        x, blocks.prior.to_user(x), mass, -energy, converged, starts, np.linalg.inv(hessians[0]), modes, complete
+        x,
+        blocks.prior.to_user(x),
+        mass,
+        -energy,
+        converged,
+        starts,
+        np.linalg.inv(hessians[0]),
+        modes,
+        mode_mass,
+        complete,
     )
