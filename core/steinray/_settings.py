@@ -27,6 +27,7 @@ RAISABLE = ("max_rounds", "max_model_calls", "max_seconds", "min_ess")  # raisin
 # Between the parts of a run.
 MAY_CHANGE = (*RAISABLE, "max_rhat", "call_timeout", "load_timeout", "reuse", "name", *SERVICE_ONLY)
 _OF_TRANSPORT = ("method", "kernel", "scheme", "solver", "bandwidth", "max_iterations", "tolerance", "init", "verify")
+_OF_SUBSPACE = {"method": "svn", "kernel": "hessian", "scheme": "two_level"}
 
 
 def _number(value: Any) -> Any:
@@ -57,14 +58,14 @@ class Settings(BaseModel):
         None, max_length=MOST_NAME, description="shown with the job (default: its file, function or formula)"
     )
     particles: Count | None = Field(
-        None, ge=MIN_PARTICLES, le=10**7, description="particles, and chains (default: max(128, 4d))"
+        None, ge=MIN_PARTICLES, le=10**7, description="particles, and chains (default: max(128, 4d); 64 for a field)"
     )
     seed: Count | None = Field(None, ge=0, lt=2**53, description="random seed (default: drawn, and recorded)")
     method: Literal["svn", "svgd"] = Field("svn", description="the transport method: svn or svgd")
     kernel: Literal["hessian", "isotropic"] = Field("hessian", description="the kernel: hessian or isotropic")
     scheme: Literal["two_level", "paper"] = Field("two_level", description="the scheme: two_level or paper")
-    solver: Literal["auto", "block", "block_cg", "full", "cg"] = Field(
-        "auto", description="the Newton solver: auto, block, block_cg; with the paper's scheme also full, cg"
+    solver: Literal["auto", "block", "block_cg", "subspace", "full", "cg"] = Field(
+        "auto", description="the Newton solver: auto, block, block_cg, subspace; with the paper's scheme also full, cg"
     )
     bandwidth: Amount | None = Field(None, gt=0, le=1e12, description="the Hessian kernel's bandwidth (default: d)")
     max_iterations: Count = Field(30, ge=0, le=10**9, description="most transport iterations")
@@ -97,7 +98,10 @@ class Settings(BaseModel):
     @classmethod
     def _suits_scheme(cls, value: str, info: ValidationInfo) -> str:
         if value in ("full", "cg") and info.data.get("scheme") == "two_level":
-            raise ValueError("Without scheme='paper', it should be 'auto', 'block' or 'block_cg'")
+            raise ValueError("Without scheme='paper', it should be 'auto', 'block', 'block_cg' or 'subspace'")
+        for name, default in _OF_SUBSPACE.items() if value == "subspace" else ():
+            if info.data.get(name, default) != default:
+                raise ValueError(f"'subspace' needs {name}={default!r}, so this should be another solver")
         return value
 
     @field_validator("bandwidth")
@@ -187,6 +191,12 @@ class Settings(BaseModel):
     def asks_for_transport(self) -> bool:
         """Some setting says how to transport the particles, or makes them the result."""
         return any(getattr(self, name) != Settings.model_fields[name].default for name in _OF_TRANSPORT)
+
+    @property
+    def allows_subspace(self) -> bool:
+        """No setting asks for what only a dense solver has."""
+        usual = all(getattr(self, name) == default for name, default in _OF_SUBSPACE.items())
+        return usual and self.solver in ("auto", "subspace") and not self.reuse and self.emulate is not True
 
     def seeded(self) -> Self:
         return self if self.seed is not None else self.model_copy(update={"seed": secrets.randbits(53)})

@@ -1,5 +1,6 @@
-"""Built-in models: the problems of the paper. The service offers each of them by name."""
+"""Built-in models: the problems of the paper, and a field. The service offers each of them by name."""
 
+from steinray._builtins.darcy import darcy
 from steinray._builtins.diffusion import conditioned_diffusion
 from steinray._builtins.linear import linear_identity, linear_laplacian
 from steinray._builtins.network import neural_network
@@ -7,6 +8,7 @@ from steinray._builtins.planar import double_banana, nonlinear_regression
 
 __all__ = [
     "conditioned_diffusion",
+    "darcy",
     "double_banana",
     "linear_identity",
     "linear_laplacian",

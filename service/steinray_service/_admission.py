@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from steinray._errors import ClusterError, DamagedResult, field_error
 from steinray._jobs.wire import LIVE, JobRequest, JobState, JobView, ResumeRequest
-from steinray._method.plan import choose_particles
+from steinray._method.plan import choose_particles, choose_plan, takes_subspace
 from steinray._results.result import from_bytes
 from steinray._settings import input_error
 from steinray_service._capacity import Capacity
@@ -61,7 +61,11 @@ def _require_fit(request: JobRequest, capacity: Capacity) -> None:
     if nodes and (fault := capacity.obstacle(request, nodes)):
         raise Refusal(422, "cannot_be_placed", ": ".join(fault), errors=[fault])
     # Only a worker may load user code. Until one has, the least that the model can need is that of one parameter.
-    choose_particles(request, model._target().description.dimension if model else 1, capacity.memory(nodes))
+    description = model._target().description if model else None
+    if description and takes_subspace(request, description):
+        choose_plan(request, description, capacity.memory(nodes))
+    else:
+        choose_particles(request, description.dimension if description else 1, capacity.memory(nodes))
 
 
 def earlier_job(store: Store, job: str) -> JobView:

@@ -203,7 +203,7 @@ class Runner(threading.Thread):
         if _position(progress) <= _position(self._reported):
             return  # a restart repeats the steps since the checkpoint, and clients have seen those
         with self._events.doing():
-            resolved, particles = {"particles": run.state.particles}, run.state.latest if with_particles else None
+            resolved, particles = {"particles": run.state.particles}, run.state.shown if with_particles else None
             self._store.report(self.job, progress, resolved, run.description.layout, particles)
         self._reported, self._reported_at = progress, time.monotonic()
 

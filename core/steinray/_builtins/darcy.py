@@ -130,5 +130,7 @@ def darcy(
         raise InputError(f"data must hold {_WELLS**2} numbers, not {len(observed)}.")
     wells, field = _Wells(n, contrast), Gaussian(0, precision=sparse.identity(n * n))
     if unknown_noise:
-        return InverseProblem(wells, observed, {"x": field, "sigma": "halfnormal(0.1)"}, "sigma", jacobian=wells.jacobian)
+        return InverseProblem(
+            wells, observed, {"x": field, "sigma": "halfnormal(0.1)"}, "sigma", jacobian=wells.jacobian
+        )
     return InverseProblem(wells, observed, field, sd, jacobian=wells.jacobian)

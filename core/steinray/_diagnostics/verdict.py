@@ -29,6 +29,12 @@ STOPPED = {
     "draws may be of a narrow peak, and miss broad, low ground about it. Narrow the priors to where the answer lies.",
     "rival": "The population has another optimum that holds mass, and the draws are of the best alone. The warnings "
     "say where it lies. Exclude one of them in the prior.",
+    "slow_mixing": "The chains mix too slowly for the checks to pass, even on an emulator. More calls would not have "
+    "helped.",
+    "rank": "The data inform more than 512 directions, so the informed subspace is not small, and the run stopped "
+    "before it had drawn anything. Use a coarser mesh with solver='block', or fewer or noisier observations.",
+    "modes": "The search found another optimum that holds mass, and the chains never reached it, so the draws are of "
+    "one mode alone. Read `optima`, and exclude all but one in the prior.",
     "interrupted": "The run was interrupted before the checks passed, so these are only the points reached so far.",
     "rough": "The model's gradients are no use, and the moves that need none are too slow for it. More rounds would "
     "not have helped. The warnings name the cause.",
@@ -124,8 +130,15 @@ def divergence_warnings(diagnosis: Diagnosis) -> list[str]:
 
 
 def check_reasons(
-    diagnosis: Diagnosis, settings: Settings, description: Description, tally: Tally, *, rough: bool = False
+    diagnosis: Diagnosis,
+    settings: Settings,
+    description: Description,
+    tally: Tally,
+    *,
+    rough: bool = False,
+    points: Layout | None = None,
 ) -> list[str]:
+    """`points` is the layout of the failed calls, where the diagnosis is of other quantities."""
     faults, layout, free, reasons = diagnosis.faults(settings), description.layout, description.coordinates, []
     if "rhat" in faults:
         advice = " Look for a funnel, for separate modes, or for a parameter that neither data nor prior pins down."
@@ -165,7 +178,8 @@ def check_reasons(
         reasons.append(
             f"The model fails where the posterior reaches: {window.broken:,} of the {window.calls:,} calls behind "
             f"these draws raised, crashed or timed out, and under {MOST_BROKEN:.0%} may "
-            f"({_where(layout, tally.broken_examples)}). Mend the model there, or exclude that region in the prior."
+            f"({_where(points or layout, tally.broken_examples)}). Mend the model there, or exclude that region in "
+            "the prior."
         )
     return reasons
 

@@ -21,6 +21,8 @@ def _best_call(evaluator: Evaluator, state: State) -> Points | None:
         return None
     if chains := state.chains:
         calls = chains.warp.unwarped(chains.points) if chains.warp else chains.points
+    elif state.field_chains:
+        calls = state.field_chains.points
     elif state.emulation:
         calls = state.emulation.calls
     elif state.population and (drawn := state.population.points):

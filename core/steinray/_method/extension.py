@@ -20,6 +20,8 @@ def reopened(state: State, settings: Settings) -> State:
     if state.stop_reason == "verified" and chains and chains.best and chains.best.faults(settings):
         chains = replace(chains, stop_reason=None).scheduled(has_passed=True)
         return replace(state, chains=chains, stop_reason=None)
+    if state.stop_reason == "verified" and (run := state.field_run) and run.chains and not run.chains.passes(settings):
+        return replace(state, field_run=replace(run, chains=replace(run.chains, ending=None)), stop_reason=None)
     holder = state.population or (state.emulation if state.plan.emulate else None)
     emulated = holder.chains if holder else None
     if state.stop_reason == "verified" and emulated and emulated.diagnosis and emulated.diagnosis.faults(settings):

@@ -14,6 +14,9 @@ from steinray._method.start.multistart import STARTS
 from steinray._method.start.thrifty.candidates import design_size
 from steinray._method.start.thrifty.search import FIRST_STARTS
 from steinray._method.state import State
+from steinray._method.subspace import chains as field_chains
+from steinray._method.subspace import sizes
+from steinray._method.subspace.moves import steps_for
 from steinray._models.base import Description, Order
 from steinray._settings import Settings
 
@@ -60,8 +63,36 @@ def _grouped_rounds(plan: Plan, kinds: int, state: State | None) -> list[Rounds]
     return [*rounds, Rounds(trials, check_size(kinds, 0), 1)]
 
 
+_USUAL_FIELD_STEPS, _USUAL_DRAWS = 6, 3  # of a field's search; and its draws, for each effective one
+
+
+def _subspace_rounds(plan: Plan, settings: Settings, description: Description, state: State | None) -> list[Rounds]:
+    n, chains, rounds = plan.particles, state and state.field_chains, []
+    rows = min(description.observations, sizes.MOST_MODELLED)
+    solves = state.field_run.solves if state and state.field_run else int(bool(description.given_gradient))
+    gradient = description.calls(Order.GRADIENT) + solves
+    if plan.search and not (state and state.ensemble):
+        steps = max(1, _USUAL_FIELD_STEPS - (state.iteration if state else 0))
+        rounds += [Rounds(steps, sizes.STARTS // 2, gradient + solves * rows), Rounds(steps, 2 * sizes.STARTS, 1)]
+    if not chains:
+        rounds += [Rounds(2, sizes.jacobians(rows, n), gradient + solves * rows), Rounds(3, n, gradient)]
+    if not settings.verify:
+        return rounds
+    if not chains or chains.warm_up:
+        rounds.append(Rounds(sum(field_chains.STAGES[:2]), n, gradient + 3 * solves))
+    wanted = max(_USUAL_DRAWS * settings.min_ess / n, 2 * sizes.fewest_kept(settings, n))
+    if not chains:
+        return [*rounds, Rounds(round(wanted), n, 1)]
+    if chains.diagnosis:
+        wanted = len(chains.diagnosis.window) * chains.shortfall(settings)
+    left = math.ceil(max(1, wanted - len(chains.window))) * chains.spacing
+    return [*rounds, Rounds(left, n, 1) if chains.surrogate else Rounds(left * steps_for(chains.step), n, gradient)]
+
+
 def usual_rounds(plan: Plan, settings: Settings, description: Description, state: State | None = None) -> list[Rounds]:
     """What an easy posterior takes, from the beginning or from a `state` whose chains have not begun."""
+    if plan.in_subspace:
+        return _subspace_rounds(plan, settings, description, state)
     if plan.by_group and description.grouping:
         return _grouped_rounds(plan, description.grouping.reach.shape[1], state)
     if plan.emulate:

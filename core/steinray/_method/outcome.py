@@ -18,6 +18,7 @@ from steinray._method.optima import Optima
 from steinray._method.plan import least_calls
 from steinray._method.population import rivals
 from steinray._method.state import State
+from steinray._method.subspace import wording
 from steinray._models.base import Description
 from steinray._results.result import Optimum, Result, Stats
 from steinray._settings import Settings
@@ -36,7 +37,7 @@ def _reached(state: State) -> Array:
         return emulation.values
     if state.latest is not None:
         return state.latest
-    if start := state.tempering or state.search:
+    if start := state.tempering or state.search or (state.field_run and state.field_run.search):
         return start.points.values[np.isfinite(start.points.energy)]
     if holder := state.thrifty_search or state.emulation or state.population:
         return holder.calls.values[np.isfinite(holder.calls.energy)]
@@ -44,6 +45,8 @@ def _reached(state: State) -> Array:
 
 
 def window_drawn(state: State) -> tuple[Window | None, Diagnosis | None]:
+    if of_field := state.field_chains:
+        return of_field.window, of_field.diagnosis
     if (emulation := emulation_drawn(state)) and emulation.chains:
         return emulation.chains.window, emulation.chains.diagnosis
     if state.population and (own := state.population.chains):
@@ -54,7 +57,9 @@ def window_drawn(state: State) -> tuple[Window | None, Diagnosis | None]:
 
 
 def unconstrained_draws(state: State) -> Array:
-    """The result's draws, if it has a window of them."""
+    """The result's draws, if it has a window of them. A field's are kept on the user's scale, so these are the last."""
+    if state.field_chains:
+        return state.field_chains.points.x
     (window, diagnosis), chains = window_drawn(state), state.chains
     warp = chains and (chains.best_warp if diagnosis else chains.warp)
     rows = [warp.inverse(x) if warp else x for x in window.x] if window else []
@@ -111,7 +116,10 @@ def _verdict(state: State, settings: Settings, description: Description, diagnos
         *description.notes,
         *words.failure_warnings(tally, _not_finite_share(state, diagnosis), layout),
     ]
-    if diagnosis:
+    if state.field_run:
+        more = wording.of_run(state.field_run, state.optima, settings, description, tally)
+        reasons, warnings = reasons + more[0], warnings + more[1]
+    elif diagnosis:
         wanted, rough = criteria(settings) if check else settings, bool(state.chains and state.chains.schedule.rough)
         reasons += words.check_reasons(diagnosis, wanted, description, tally, rough=rough)
         warnings += words.spread_warnings(diagnosis, settings, layout)
@@ -122,7 +130,11 @@ def _verdict(state: State, settings: Settings, description: Description, diagnos
             warnings += rivals.warnings_of(state.population.found, description.grouping.shared(layout.size), x, layout)
     if state.chains and state.chains.schedule.rough and not state.inspection.rough:
         warnings.append(words.ROUGH)
-    if reason != "verified" and not state.population and state.particles <= description.dimension:
+    if (
+        reason != "verified"
+        and not (state.population or state.plan.in_subspace)
+        and state.particles <= description.dimension
+    ):
         (reasons if reasons else warnings).append(
             f"{state.particles} particles cannot give the variance in {description.dimension} dimensions: their "
             "spread is too small. Use more particles than dimensions."
@@ -168,16 +180,16 @@ def result_of(state: State, settings: Settings, description: Description, notes:
     """`notes` are more warnings for the verdict."""
     assert state.stop_reason
     layout, (drawn, diagnosis) = description.layout, window_drawn(state)
-    window = np.array(drawn.values) if drawn else _reached(state)[:, None, :]  # the latter is laid out as one chain
+    window = np.stack(drawn.values, 1) if drawn else _reached(state)[None]  # the latter is laid out as one chain
     with np.errstate(all="ignore"):
         verdict = _verdict(state, settings, description, diagnosis)
     verdict.warnings.extend(notes)
     spent = state.abandoned or state.spent
     tally = spent.tally
     return Result(
-        draws=layout.split(window.swapaxes(0, 1).reshape(-1, layout.size)),
+        draws=layout.split(window.reshape(-1, layout.size)),
         particles=layout.split(np.array(state.ensemble.points.values if state.ensemble else _reached(state))),
-        chains=window.shape[1],
+        chains=len(window),
         verdict=verdict,
         stats=Stats(
             iterations=state.ensemble.iterations if state.ensemble else 0,

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from steinray._errors import field_error
+from steinray._errors import InputError, field_error
 from steinray._method.emulation.check import check_size
 from steinray._method.emulation.design import first_size
 from steinray._method.emulator.density import emulated_coordinates
@@ -13,6 +13,7 @@ from steinray._method.mcmc.warping import matrices_needed
 from steinray._method.population import learning, promise, search
 from steinray._method.start.multistart import STARTS
 from steinray._method.start.thrifty.candidates import design_size
+from steinray._method.subspace import sizes
 from steinray._method.transport.solvers.table import SOLVERS
 from steinray._models.base import Description, Order
 from steinray._records import record
@@ -38,6 +39,10 @@ class Plan:
     search: bool  # otherwise particles start from the prior, or where the user put them
     emulate: bool = False  # the run is on the emulated path. It leaves that for the exact one, and never comes back
     by_group: bool = False  # the same, for the path of a population
+
+    @property
+    def in_subspace(self) -> bool:
+        return self.solver == "subspace"
 
 
 def _planned_draws(n: int, d: int, derived: int) -> int:
@@ -66,6 +71,8 @@ def _peak(settings: Settings, plan: Plan, d: int, rank: int | None, derived: int
 
 def memory_needed(settings: Settings, plan: Plan, description: Description, draws: int = 0) -> int:
     """Bytes at the peak, over the coordinator and the workers together, with that many bytes of draws or the usual."""
+    if plan.in_subspace:
+        return sizes.memory_for(description, plan.particles, sizes.most_kept(settings, description, plan.particles))
     return _peak(settings, plan, description.dimension, description.rank, _derived(description), draws)
 
 
@@ -106,6 +113,8 @@ def reusable_inputs(description: Description) -> Array | None:
 
 def least_calls(plan: Plan, settings: Settings, description: Description) -> int:
     """With fewer, the run could not even reach its first useful draws."""
+    if plan.in_subspace:
+        return (2 * sizes.STARTS * plan.search + plan.particles) * description.calls(Order.GRADIENT)
     if plan.by_group and (grouping := description.grouping):
         kinds = grouping.reach.shape[1]
         return promise.calls_needed(grouping) + 2 * search.FIRST_STARTS * (1 + kinds) + learning.first_size(kinds)
@@ -138,10 +147,50 @@ def _plan_by_group(settings: Settings, description: Description, memory: int) ->
     return Plan(n, "block", search=True, by_group=True)
 
 
+def takes_subspace(settings: Settings, description: Description) -> bool:
+    suits = description.has_field and len(description.noise) <= sizes.MOST_NOISE and settings.allows_subspace
+    return settings.solver == "subspace" or suits
+
+
+def _given_particles(settings: Settings) -> int | None:
+    return len(next(iter(settings.init.values()))) if isinstance(settings.init, dict) else settings.particles
+
+
+def _plan_in_subspace(settings: Settings, description: Description, memory: int) -> Plan:
+    if not description.has_products:
+        raise field_error("solver", "'subspace' needs an InverseProblem, whose prior serves what the data leave out.")
+    if len(description.noise) > sizes.MOST_NOISE:
+        raise field_error("solver", f"'subspace' takes at most {sizes.MOST_NOISE} unknown numbers in the noise.")
+    if not settings.allows_subspace:
+        raise field_error("reuse" if settings.reuse else "emulate", "It does not go with 'subspace'. Leave it out.")
+    n = _given_particles(settings) or sizes.CHAINS
+    if (needed := sizes.memory_for(description, n, sizes.fewest_kept(settings, n))) > memory:
+        raise field_error(
+            "particles",
+            f"{n:,} chains in {description.dimension:,} dimensions need about {needed / 1e9:,.1f} GB of memory for "
+            f"min_ess={settings.min_ess:g}, and there is {memory / 1e9:,.1f} GB. Use fewer particles and a lower "
+            "min_ess, a coarser mesh, or a larger machine.",
+        )
+    return Plan(n, "subspace", search=settings.init == "auto")
+
+
+def dense_instead(settings: Settings, description: Description, memory: int) -> Plan | None:
+    """For a field whose informed subspace turns out large. None unless the user left it open, and it can succeed."""
+    if settings.solver != "auto":
+        return None
+    try:
+        plan = fit_memory(settings, description.dimension, description.rank, memory)
+    except InputError:
+        return None
+    return plan if plan.particles > description.dimension else None
+
+
 def choose_plan(settings: Settings, description: Description, memory: int) -> Plan:
     """By default a black box is emulated, and so is any model whose budget the exact path would spend on its start."""
     if settings.reuse and description.hierarchical:
         raise field_error("reuse", "It does not take priors that name parameters or groups. Leave the setting out.")
+    if takes_subspace(settings, description):
+        return _plan_in_subspace(settings, description, memory)
     if _suits_groups(settings, description):
         return _plan_by_group(settings, description, memory)
     exact = fit_memory(settings, description.dimension, description.rank, memory, _derived(description))
@@ -168,7 +217,7 @@ def fit_memory(settings: Settings, d: int, rank: int | None, memory: int, derive
         too_large = low_rank and SOLVERS[solver].takes_roots and d > _MOST_SEARCHED
         return Plan(n, solver, settings.init == "auto" and not too_large)
 
-    given = len(next(iter(settings.init.values()))) if isinstance(settings.init, dict) else settings.particles
+    given = _given_particles(settings)
     n, solver = given or max(_USUAL_PARTICLES, _PARTICLES_PER_DIMENSION * d), settings.solver
     if solver == "auto":
         dense = _peak(settings, plan(given or max(_USUAL_PARTICLES, 2 * d), "block"), d, rank, derived)
@@ -196,4 +245,6 @@ def fit_memory(settings: Settings, d: int, rank: int | None, memory: int, derive
 
 def choose_particles(settings: Settings, d: int, memory: int) -> int:
     """For a check before the model is loaded: it refuses only what no model of this dimension could fit."""
+    if settings.solver == "subspace":
+        return _given_particles(settings) or sizes.CHAINS
     return fit_memory(settings, d, 1, memory).particles

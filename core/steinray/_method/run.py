@@ -18,7 +18,8 @@ from steinray._method.outcome import doubt_of_search, result_of
 from steinray._method.paths.emulated import EmulatedPath
 from steinray._method.paths.exact import ExactPath
 from steinray._method.paths.grouped import GroupedPath
-from steinray._method.plan import choose_plan, least_calls, reusable_inputs
+from steinray._method.paths.subspace import SubspacePath
+from steinray._method.plan import choose_plan, dense_instead, least_calls, reusable_inputs
 from steinray._method.population import promise
 from steinray._method.reusable import reusable_calls
 from steinray._method.state import State
@@ -64,19 +65,20 @@ class Run:
             workers, settings, poll, self.archive, seconds_before=self.state.seconds
         )
         self._evaluator.spent = self.state.spent
-        self._transport = Transport(settings, self.state.plan.solver)
+        dense = dense_instead(settings, self.description, memory) if self.state.plan.in_subspace else None
+        self._transport = Transport(settings, (dense or self.state.plan).solver)
         self._exact = ExactPath(evaluator, settings, self._transport, given, memory)
         calls = reused() if reused and not self.state.begun else None
         self._emulated = EmulatedPath(evaluator, settings, self._transport, given, calls, memory)
         self._grouped = GroupedPath(evaluator, settings, memory)
+        self._subspace = SubspacePath(evaluator, settings, given, memory)
 
     def _first_state(self, memory: int) -> State:
         """A budget that the start alone would use up ends the run before it has made a call."""
         settings, description = self.settings, self.description
         plan, generator = choose_plan(settings, description, memory), dict(np.random.PCG64(settings.seed).state)
-        state = State(
-            description.layout.labels, plan, generator, Optima.none(description), reusable_inputs(description)
-        )
+        inputs = None if plan.in_subspace else reusable_inputs(description)
+        state = State(description.layout.labels, plan, generator, Optima.none(description), inputs)
         too_small = least_calls(plan, settings, description) > (settings.max_model_calls or np.inf)
         return replace(state, stop_reason="max_model_calls") if too_small else state
 
@@ -92,6 +94,8 @@ class Run:
     def _advance(self, rng: np.random.Generator, state: State) -> State:
         if self.description.grouping and not state.spent.rounds:
             promise.require_kept(self._evaluator, rng)
+        if state.plan.in_subspace:
+            return self._subspace.advance(rng, state)
         path = self._grouped if state.plan.by_group else self._emulated if state.plan.emulate else self._exact
         return path.advance(rng, state)
 

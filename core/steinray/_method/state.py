@@ -12,6 +12,8 @@ from steinray._method.plan import Plan
 from steinray._method.population.state import PopulationRun
 from steinray._method.start.multistart import Search
 from steinray._method.start.thrifty.search import ThriftySearch
+from steinray._method.subspace.chains import FieldChains
+from steinray._method.subspace.state import FieldRun
 from steinray._method.tempering import Tempering
 from steinray._method.transport.ensemble import Ensemble
 from steinray._models.base import Points
@@ -19,6 +21,8 @@ from steinray._records import record
 from steinray._types import Array
 
 StageName: TypeAlias = Literal["start", "transport", "verify"]
+
+_MOST_SHOWN = 2**19  # numbers of a field's particles in an event: 4 MB, and some 10 MB as JSON
 
 
 @record("state")
@@ -46,6 +50,11 @@ class State:
     critique: tuple[str, ...] = ()  # warnings of fit, once the run has ended
     best_call: Points | None = None  # that they are about, with its whole prediction
     population: PopulationRun | None = None
+    field_run: FieldRun | None = None
+
+    @property
+    def field_chains(self) -> FieldChains | None:
+        return self.field_run.chains if self.field_run else None
 
     @property
     def particles(self) -> int:
@@ -57,6 +66,8 @@ class State:
 
     @property
     def stage(self) -> StageName:
+        if self.field_chains:
+            return "verify"
         if self.chains or (self.emulation and self.emulation.verifying) or (self.population and self.population.chains):
             return "verify"
         return "transport" if self.ensemble else "start"
@@ -64,8 +75,10 @@ class State:
     @property
     def iteration(self) -> int:
         """Within the stage: steps of the search or of the emulation, transport iterations, or transitions."""
-        if self.chains:
-            return self.chains.transitions
+        if chains := self.chains or self.field_chains:
+            return chains.transitions
+        if self.field_run and self.field_run.search:
+            return self.field_run.search.steps
         if self.ensemble and self.stage == "transport":
             return self.ensemble.iterations
         holder = self.tempering or self.search or self.thrifty_search or self.emulation or self.population
@@ -76,5 +89,13 @@ class State:
         """The ensemble on the user's scale, once there is one."""
         if self.population and self.population.points:
             return self.population.points.values
+        if self.field_chains:
+            return self.field_chains.points.values
         holder = self.chains or (self.emulation and self.plan.emulate and self.emulation.chains) or self.ensemble
         return holder.points.values if holder else None
+
+    @property
+    def shown(self) -> Array | None:
+        """`latest`, or as much of it as an event should carry."""
+        latest = self.latest
+        return latest[: max(2, _MOST_SHOWN // latest.shape[1])] if self.field_run and latest is not None else latest

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from types import MappingProxyType
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -33,6 +33,7 @@ class Order(IntEnum):
     GRADIENT = 1
     CURVATURE = 2
     ROOT = 3  # the curvature I + RᵀR, as R (rank, d). Only for a model that has a `rank`
+    PRODUCTS = 4  # whatever the frame's `job` makes of products with the Jacobian
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,9 @@ class Description:
     source: Mapping[str, Any] = field(default_factory=dict)  # for `Result.source`
     hierarchical: bool = False  # the model's function is not given every coordinate that its inputs depend on
     grouping: Grouping | None = None
+    has_products: bool = False  # it is an inverse problem that can be worked on by products with its Jacobian
+    has_field: bool = False  # it has an adjoint, and a parameter too long for d × d matrices
+    noise: Array = field(default_factory=lambda: np.empty(0, int))  # the coordinates of the noise's parameters
 
     @property
     def coordinates(self) -> Layout:
@@ -84,6 +88,8 @@ class Description:
     def empty_curvature(self, count: int, order: Order) -> Array | None:
         if order < Order.CURVATURE:
             return None
+        if order == Order.PRODUCTS:
+            return np.zeros((count, 0))
         return np.zeros((count, self.dimension if order == Order.CURVATURE else self.rank or 0, self.dimension))
 
 
@@ -268,18 +274,24 @@ class Target(ABC):
         return Points(x, values, energy, gradient, smooth, predicted), log.tally(), curvature
 
 
+# Takes the place of `Target.evaluate`. Its last result has an entry for each point, and stays with the worker.
+Job: TypeAlias = Callable[[Target, Array, CallLog], tuple[Points, Tally, Any]]
+
+
 @dataclass(frozen=True)
 class Frame:
     """What the method has chosen, and a worker must know in order to make sense of a point."""
 
     scale: Array | None = None  # each coordinate's conditional sd, which sizes finite differences
     turns: Array | None = None  # of the circles
+    job: Job | None = None
 
     def apply(self, job: Callable[[Target], Any], target: Target) -> Any:
         return job(target if self.turns is None else target.turned(self.turns))
 
     def evaluate(self, target: Target, x: Array, order: Order, log: CallLog) -> tuple[Points, Tally, Array | None]:
-        return (target if self.turns is None else target.turned(self.turns)).evaluate(x, order, self.scale, log)
+        target = target if self.turns is None else target.turned(self.turns)
+        return self.job(target, x, log) if self.job else target.evaluate(x, order, self.scale, log)
 
 
 class Model(ABC):

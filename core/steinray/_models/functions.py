@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -94,6 +95,8 @@ class UserFunction:
     prepare: Callable[[Any, tuple[int, ...]], Any] | None = None
     used: Array | None = None  # the entries along the first axis that matter. None: all
     inputs: Array | None = None  # the columns of a point that the function is given. None: all
+    # Takes a result that is no array, and the rows that it serves. Gives their `used` entries, or None to decline.
+    expand: Callable[[Any, Array], Array | None] | None = None
 
     def __call__(self, values: Array, log: CallLog, owners: Array) -> Array:
         """The results (n, *shape) at `values` (n, d), which serve the rows `owners` of the batch.
@@ -118,6 +121,33 @@ class UserFunction:
         values = np.zeros((1, self.arguments.layout.size))
         values[0, slice(None) if self.inputs is None else self.inputs] = inputs
         return replace(self, used=None)(values, log, np.zeros(1, int))[0]
+
+    def attempt(self, call: Callable[[], Any], point: Array, log: CallLog) -> Any:
+        """Runs more of the user's code for one `point`, under the time limit of a call. NaN if it raises."""
+        if log.before_call:
+            log.before_call(1)
+        try:
+            return call()
+        except Unreachable:
+            raise
+        except (Exception, SystemExit) as error:
+            failure = described(self.name, error)
+        finally:
+            if log.after_call:
+                log.after_call()
+        log.failed(point, *failure)
+        return np.nan
+
+    def as_returned(self, point: Array, log: CallLog) -> Any:
+        """The result at one point, neither checked nor archived. A vectorized function gets a batch of one."""
+        p = self.arguments.many(point[None]) if self.vectorized else self.arguments.one(point)
+        return self.attempt(partial(self.function, p), point, log)
+
+    def as_array(self, result: Any, point: Array, log: CallLog) -> Array:
+        """What `as_returned` gave, with its shape checked."""
+        request = _Request(point[None], np.zeros(1, int), np.empty((1, *self.shape)), np.zeros(1, bool), log)
+        self._take_result(request, np.zeros(1, int), result)
+        return request.out[0]
 
     def _inputs(self, point: Array) -> bytes:
         return (point if self.inputs is None else point[self.inputs]).astype("<f8", copy=False).tobytes()
@@ -158,6 +188,10 @@ class UserFunction:
             if log.after_call:
                 log.after_call()
         seconds = time.perf_counter() - began
+        if not failure[0] and self.expand and (expanded := self.expand(result, rows)) is not None:
+            # It is not archived, so that its products count the same whenever it is asked for.
+            request.out[rows[:, None], np.arange(self.shape[0]) if self.used is None else self.used] = expanded
+            return True
         if not failure[0]:
             failure = self._take_result(request, rows, result)
         self._count(request, rows, *failure)

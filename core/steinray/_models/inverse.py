@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
 
@@ -13,7 +14,9 @@ from steinray._models.calls import CallLog, difference_step, require_callable
 from steinray._models.external.base import Connected, External, require_single
 from steinray._models.functions import Arguments, UserFunction
 from steinray._models.groups import factors_of
+from steinray._models.jacobians import Jacobian, implicit_parts
 from steinray._models.likelihood.misfit import Misfit
+from steinray._models.likelihood.products import reading_only
 from steinray._models.likelihood.readout import Readout
 from steinray._models.likelihood.residuals import residual_warnings
 from steinray._models.outputs import Outputs
@@ -22,9 +25,12 @@ from steinray._models.priors.hierarchy import HierarchicalPrior, prior_of
 from steinray._models.priors.joint import Gaussian
 from steinray._models.series import Design, Series
 from steinray._models.source import source_of
+from steinray._models.tangent import Tangent
 from steinray._types import Array
 
 _MOST_KEPT = 500  # observations. A longer prediction is not worth sending back and interpolating
+# Numbers of one parameter, past which it is a field: with any prior, and with one that was written for a field.
+_LONG, _LONG_IF_IMPLICIT = 500, 128
 
 
 class InverseProblem(Model):
@@ -43,7 +49,8 @@ class InverseProblem(Model):
     observation, and promises that no observation depends on the entries of another group.
 
     `jacobian(p)` is (m, d), with a column for each free parameter in the order of declaration; the noise's
-    column may be left out. Without it, forward differences of at most `step` prior sds are used. With
+    column may be left out. It may be sparse, or a LinearOperator whose rmatvec is the adjoint.
+    Without it, forward differences of at most `step` prior sds are used. With
     `vectorized=True`, every argument and result has a leading particle axis.
     """
 
@@ -128,6 +135,11 @@ class InverseTarget(Target):
             self._jacobian = replace(
                 self._forward, function=jacobian, name="jacobian", shape=shape, prepare=self._stacked
             )
+        self._operator = self._jacobian  # the form in which it is best asked for products
+        if self._jacobian and offered.operator and not problem._jacobian:
+            self._operator = replace(self._jacobian, function=offered.operator)
+        longest = max(part.stop - part.start for part in layout.slices.values())
+        long = (longest > _LONG and not layout.entries) or self._prior.implicit_size() > _LONG_IF_IMPLICIT
         with_jacobian = 1 if self._jacobian else 1 + kinds
         self.description = Description(
             layout,
@@ -148,6 +160,9 @@ class InverseTarget(Target):
             source=dict(problem._source),
             hierarchical=bool(population),
             grouping=population.grouping(hidden, self._likelihood) if population else None,
+            has_products=isinstance(self._likelihood, Misfit),
+            has_field=long and bool(problem._jacobian or offered.operator),
+            noise=np.flatnonzero([name in self._likelihood.names for name in owners]),
         )
 
     @property
@@ -156,6 +171,12 @@ class InverseTarget(Target):
         assert isinstance(self._prior, HierarchicalPrior)
         assert isinstance(self._likelihood, Misfit)
         return self._prior, self._likelihood
+
+    @cached_property
+    def noise_alone(self) -> Misfit:
+        """The likelihood, for values that hold only the noise's parameters."""
+        assert isinstance(self._likelihood, Misfit)
+        return reading_only(self._likelihood, self.description.noise)
 
     def _stacked(self, jacobian: Any, particles: tuple[int, ...]) -> Any:
         return self._outputs.join_jacobian(jacobian, particles, self._prior.layout.labels, self._columns)
@@ -186,9 +207,9 @@ class InverseTarget(Target):
             if gradient is None:
                 continue
             misfit = self._linearised(z, theta, predicted)
-            jacobian = self._jacobian_in_z(
-                z, np.where(np.isfinite(energy[rows, None]), theta, np.nan), predicted, scale, log, owners
-            )
+            finite = np.where(np.isfinite(energy[rows, None]), theta, np.nan)
+            along = misfit.by_prediction if curvature is None else None
+            jacobian = self._jacobian_in_z(z, finite, predicted, scale, log, owners, along)
             gradient[rows] = z + (misfit.by_prediction[:, None, :] @ jacobian)[:, 0] + misfit.by_noise
             if curvature is None:
                 continue
@@ -201,6 +222,45 @@ class InverseTarget(Target):
                 np.matmul(root.swapaxes(1, 2), root, out=curvature[rows])
                 curvature[rows, range(d), range(d)] += 1 + misfit.noise_root**2
         return Computed(energy, gradient, curvature, kept)
+
+    def tangent(self, z: Array, values: Array, log: CallLog) -> tuple[float, Array, Tangent | None]:
+        """U and the prediction at one point, and if they are finite, its Jacobian by products."""
+        assert isinstance(self._likelihood, Misfit)
+        one, owner = (z[None], values[None]), np.zeros(1, int)
+        predicted = self._forward(values[None], log, owner)
+        if not np.isfinite(energy := float(self._energy(*one, predicted)[0])):
+            if np.isfinite(predicted).all() and (why := self._likelihood.objection(predicted[0], values)):
+                log.ruled_out(values, why)
+            return np.inf, predicted[0], None
+        jacobian: Jacobian | Array
+        if self._operator:
+            result = self._operator.as_returned(values, log)
+            if isinstance(result, float) and not np.isfinite(result):
+                return energy, predicted[0], None
+            result = (implicit_parts(result, 1) or [self._operator.as_array(result, values, log)])[0]
+            jacobian = Jacobian(result, self._operator, self._outputs, values, log)
+        else:
+            jacobian = self._jacobian_in_z(*one, predicted, None, log, owner)[0]
+
+        def forward(others: Array) -> Array:
+            return self._forward(self.to_user(others), log, owner.repeat(len(others)))
+
+        def linearised(other: Array) -> Linearisation:
+            return self._linearised(*one, other[None])
+
+        parts = self._likelihood, self._prior, linearised, jacobian, forward
+        return energy, predicted[0], Tangent(z, values, predicted[0], *parts)
+
+    def _expanded(self, values: Array, along: Array | None, log: CallLog, result: Any, rows: Array) -> Array | None:
+        """Sparse matrices or operators as arrays. With `along` (n, m), only the products with those need be right."""
+        assert self._jacobian
+        if (parts := implicit_parts(result, len(rows))) is None:
+            return None
+        each = [
+            Jacobian(part, self._jacobian, self._outputs, values[i], log) for part, i in zip(parts, rows, strict=True)
+        ]
+        matrices = [own.matrix() if along is None else own.along(along[i]) for own, i in zip(each, rows, strict=True)]
+        return np.array(matrices)[:, :, self._columns]
 
     def at_user_point(self, values: Array) -> Evaluation:
         log = CallLog()
@@ -265,13 +325,21 @@ class InverseTarget(Target):
         return {"name": name, "design": self._population.panelled(design, key) if self._population else design}
 
     def _jacobian_in_z(
-        self, z: Array, values: Array, predicted: Array, scale: Array | None, log: CallLog, owners: Array
+        self,
+        z: Array,
+        values: Array,
+        predicted: Array,
+        scale: Array | None,
+        log: CallLog,
+        owners: Array,
+        along: Array | None = None,
     ) -> Array:
         """The Jacobian (n, m, d) of the prediction with respect to z. Rows of NaN in `values` cost no call."""
         (n, d), m, columns = z.shape, predicted.shape[1], self._columns
         jacobian = np.zeros((n, m, d))
         if self._jacobian:
-            jacobian[:, :, columns] = self._jacobian(values, log, owners)
+            given = replace(self._jacobian, expand=partial(self._expanded, values, along, log))
+            jacobian[:, :, columns] = given(values, log, owners)
             return self._prior.pull_back(jacobian, z, values)
         # The long default step survives adaptive solvers and rounded output. It shortens only where the
         # posterior is so much narrower than the prior that the step would leave it far behind.

@@ -32,7 +32,9 @@ def implicit_parts(result: Any, points: int) -> list[Any] | None:
     else:
         return None
     if len(each) != points:
-        raise ModelError(f"jacobian must return a list with an operator or a sparse matrix for each of {points} points.")
+        raise ModelError(
+            f"jacobian must return a list with an operator or a sparse matrix for each of {points} points."
+        )
     return each
 
 

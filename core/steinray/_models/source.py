@@ -34,6 +34,8 @@ def _text(given: Any) -> str:
         return _call(type(given).__name__, **given._arguments)
     if isinstance(given, Periodic):
         return _call("circular", given.low, given.high)
+    if isinstance(given, Gaussian) and given._root:
+        return f"{_call('Gaussian', given._mean)}, by a sparse precision or a root"
     if isinstance(given, Gaussian):
         spread = np.linalg.norm(given._factor, axis=1) if given._factor.ndim == 2 else given._factor
         return _call("Gaussian", given._mean, sd=spread) + ", correlated" * (given._factor.ndim == 2)

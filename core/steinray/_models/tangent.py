@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from steinray._models.base import Linearisation
 from steinray._models.jacobians import Jacobian
 from steinray._models.likelihood.misfit import Misfit
+from steinray._models.likelihood.products import weigh_back
 from steinray._models.priors.joint import Prior
 from steinray._types import Array
 
@@ -57,7 +56,7 @@ class Tangent:
 
     def weigh_back(self, rows: Array) -> Array:
         """Wᵀ r for each row r of (k, m)."""
-        return self.likelihood.weigh_back(self.predicted[None], self.values[None], rows.T[None])[0].T
+        return weigh_back(self.likelihood, self.predicted[None], self.values[None], rows.T[None])[0].T
 
     def gradient(self) -> Array:
         """Of U, for one adjoint product."""

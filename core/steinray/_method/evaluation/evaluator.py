@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from steinray._method.evaluation.archive import Archive
-from steinray._models.base import Frame, Order, Points, Target
+from steinray._models.base import Frame, Job, Order, Points, Target
 from steinray._models.calls import Tally
 from steinray._models.memo import MODEL_FUNCTIONS, Call
 from steinray._pool import Batch, Handle, Ledger, Poll, Workers
@@ -73,7 +73,8 @@ class Evaluator:
         if self._settings.max_seconds is not None and self.seconds > self._settings.max_seconds:
             raise BudgetSpent("max_seconds")
 
-    def batch(self, x: Array, order: Order) -> Batch:
+    def batch(self, x: Array, order: Order, job: Job | None = None, calls: int = 0) -> Batch:
+        """A `job` takes the place of the model's own evaluation, and makes at most so many `calls` at each point."""
         self._poll()
         if self.spent.rounds >= self._settings.max_rounds:
             raise BudgetSpent("max_rounds")
@@ -82,9 +83,11 @@ class Evaluator:
             x, rows = _distinct(x)
         ledger = self._ledger(x, number, since=number if self.description.vectorized else 0)
         limit = self._settings.max_model_calls
-        if limit is not None and self.tally.calls + self._new_calls(x, order, ledger) > limit:
-            raise BudgetSpent("max_model_calls")
-        batch = self._evaluate(x, order, ledger)
+        if limit is not None:
+            new = int(np.isfinite(x).all(1).sum()) * calls if job else self._new_calls(x, order, ledger)
+            if self.tally.calls + new > limit:
+                raise BudgetSpent("max_model_calls")
+        batch = self._evaluate(x, order, ledger, job)
         self.spent = Spent(number, self.tally + batch.tally)
         return batch if rows is None else replace(batch, points=batch.points.take(rows), rows=rows)
 
@@ -113,10 +116,10 @@ class Evaluator:
         }
         return int(np.isfinite(x).all(1).sum()) * self.description.calls(order) - len(old)
 
-    def _evaluate(self, x: Array, order: Order, ledger: Ledger) -> Batch:
+    def _evaluate(self, x: Array, order: Order, ledger: Ledger, job: Job | None = None) -> Batch:
         self.ledger = ledger
         try:
-            return self._workers.evaluate(x, order, Frame(self.scale, self.turns), self._poll, ledger)
+            return self._workers.evaluate(x, order, Frame(self.scale, self.turns, job), self._poll, ledger)
         finally:
             self.ledger = None
 

@@ -74,7 +74,7 @@ def checked_solves(solver: Solver, rng: np.random.Generator, points: Points) -> 
     description, parts = solver.description, _parts(solver.description)
     if not description.given_gradient:
         return 0
-    task = partial(_faults, [part for _, part in parts], rng.integers(SEEDS))
+    task = partial(_faults, [part for _, part in parts], int(rng.integers(SEEDS)))
     x = points.x[np.argsort(points.energy, kind="stable")[:POINTS]]
     tried, kept = solver.at(x, task, 3 * len(parts), 2 * len(_STEPS) * len(parts))
     if not len(rows := np.flatnonzero(tried.smooth)):

@@ -14,7 +14,7 @@ from steinray._diagnostics.criteria import Diagnosis, Window
 from steinray._method.numerics.linalg import dot
 from steinray._method.numerics.mass_matrix import MassMatrix
 from steinray._method.optima import Optima
-from steinray._method.subspace import checks, mass, moves, surrogate
+from steinray._method.subspace import checks, mass, moves, reach, surrogate
 from steinray._method.subspace.checks import FieldCheck
 from steinray._method.subspace.informed import Subspace
 from steinray._method.subspace.moves import NoiseTable, Proposal
@@ -35,7 +35,9 @@ _MODEL_LOSS, _SURROGATE_LOSS = 0.2, 0.05
 # Shares of accepted moves in a stage. With the first, there is nothing to learn. With the second, one more fit will do.
 _PERFECT, _GOOD = 0.9, 0.6
 _POOR, _HOPELESS = 0.25, 0.1  # after the whole warm-up: another subspace is worth a try; no surrogate is
-_SURROGATE_EPOCHS = 2
+# Trajectories on the surrogate that make one proposal, in the first epoch and in later ones. Along a curved ridge, one
+# quarter turn leaves a correlation of about a half.
+_LEGS = (3, 8)
 _PATIENCE = 96  # transitions, doubled in each epoch, after which a window is given up if its R-hat is still above
 _SLOW_RHAT = 1.1
 _GROWTH = (1.1, 1.5)  # of the window, between two checks
@@ -70,7 +72,7 @@ class FieldChains:
     check_at: int = 0  # a length of the window
     diagnosis: Diagnosis | None = None  # at the latest check
     field_check: FieldCheck | None = None  # likewise, if the watched quantities passed
-    ending: str | None = None  # one of FINAL; or "slow" or "hopeless", after which another epoch begins
+    ending: str | None = None  # one of FINAL; or "slow", or "misled" by the surrogate: then another epoch begins
 
     def shortfall(self, settings: Settings) -> float:
         """Roughly how many times longer the window must be, by the latest check."""
@@ -85,8 +87,7 @@ class FieldChains:
 def begin(solver: Solver, subspace: Subspace, points: Points, earlier: FieldChains | None) -> FieldChains:
     """An epoch, from `points` with their gradients."""
     epoch, samples, model, table = earlier.epoch + 1 if earlier else 0, None, None, None
-    given_up = earlier and (earlier.ending == "hopeless" or not earlier.surrogate or epoch >= _SURROGATE_EPOCHS)
-    if subspace.weights.size and not given_up:
+    if subspace.weights.size and not (earlier and (earlier.ending == "misled" or not earlier.surrogate)):
         samples = GradientSamples.of(subspace)
         model = surrogate.fit(solver, subspace, samples, points)
         table = solver.evaluator.apply([partial(NoiseTable.about, points.x.mean(0))])[0]
@@ -101,8 +102,9 @@ def transition(
     """One move of every chain. Also what was proposed, and each one's chance of acceptance."""
     start, samples = chains.points, chains.samples
     if chains.surrogate and chains.table:
+        legs = _LEGS[min(chains.epoch, len(_LEGS) - 1)]
         proposal = moves.by_surrogate(
-            solver, rng, subspace, chains.mass, chains.step, start, chains.surrogate, chains.table
+            solver, rng, subspace, chains.mass, chains.step, start, chains.surrogate, chains.table, legs
         )
         if samples:
             end, samples = surrogate.learning_from(solver, subspace.basis, samples, proposal.x)
@@ -127,7 +129,7 @@ def _tuned(chains: FieldChains, proposal: Proposal) -> float:
 
 
 def _without_stragglers(rng: np.random.Generator, points: Points, moved: Array) -> Points:
-    """A chain that has not moved in a whole stage, and fits worse than all that have, starts again from one of those."""
+    """A chain that has not moved in a whole stage, and fits worse than all that have, copies one of those."""
     misfit = points.energy - dot(points.x, points.x) / 2
     if moved.mean() < 0.5:
         return points
@@ -142,7 +144,7 @@ def _after_stage(
     accepted, last = float(np.mean(stage.accepted[-STAGES[0] :])), stage.stage == len(STAGES) - 1
     chains = replace(chains, points=_without_stragglers(rng, chains.points, stage.moved))
     if chains.samples and last and accepted < _POOR:
-        return replace(chains, ending="hopeless" if accepted < _HOPELESS else "slow")
+        return replace(chains, ending="misled" if chains.epoch or accepted < _HOPELESS else "slow")
     if chains.samples:
         chains = replace(chains, surrogate=surrogate.fit(solver, subspace, chains.samples, chains.points))
     perfect = accepted > _PERFECT and moves.steps_for(chains.step) <= 2
@@ -181,20 +183,45 @@ def _thinned(chains: FieldChains) -> FieldChains:
     return replace(chains, window=window, spacing=2 * chains.spacing, check_at=math.ceil(chains.check_at / 2))
 
 
-def _checked(chains: FieldChains, settings: Settings, optima: Optima) -> FieldChains:
+def _diagnosed(
+    solver: Solver, rng: np.random.Generator, subspace: Subspace, chains: FieldChains, settings: Settings, overdue: bool
+) -> FieldChains:
+    """The dearer checks are made only once the others have passed, or the window is `overdue`."""
     window, diagnosis = chains.window, checks.diagnose(chains.window)
     field_check = None if diagnosis.faults(settings) else FieldCheck.of(window)
     chains = replace(chains, diagnosis=diagnosis, field_check=field_check)
+    if not (chains.passes(settings) or (overdue and chains.surrogate)):
+        return chains
+    axes, beyond = checks.axes(solver.description, subspace), np.zeros_like(diagnosis.beyond)
+    along = slice(1, 1 + len(axes))  # the misfit comes first
+    beyond[along] = reach.beyond(solver, rng, chains.points, axes, np.concatenate(window.x)[:, along])
+    return replace(chains, diagnosis=replace(diagnosis, beyond=beyond))
+
+
+def _checked(
+    solver: Solver,
+    rng: np.random.Generator,
+    subspace: Subspace,
+    chains: FieldChains,
+    settings: Settings,
+    optima: Optima,
+) -> FieldChains:
+    overdue = len(chains.window) * chains.spacing >= _PATIENCE * 2**chains.epoch
+    chains = _diagnosed(solver, rng, subspace, chains, settings, overdue)
+    window, diagnosis = chains.window, chains.diagnosis
+    assert diagnosis
     if diagnosis.too_many_failures:
         return replace(chains, ending="failed_calls")
     if chains.passes(settings):
         return replace(chains, ending="modes" if checks.misses_a_rival(window, optima) else "verified")
-    overdue = len(window) * chains.spacing >= _PATIENCE * 2**chains.epoch
+    if chains.surrogate and diagnosis.beyond.any():
+        return replace(chains, ending="misled")
     if window.diverges and moves.steps_for(chains.step) < moves.MOST_STEPS:
         chains = replace(chains, window=Window(), spacing=1, check_at=0, diagnosis=None, field_check=None)
         return replace(chains, step=_CAUTION * chains.step)
     if window.diverges or (overdue and not diagnosis.rhat.max() <= _SLOW_RHAT):
-        return replace(chains, ending="slow")
+        moving = (np.diff(window.energy, axis=0) != 0).mean(0).min() > _POOR  # then the posterior is to blame
+        return replace(chains, ending="slow" if moving or not chains.epoch else "misled")
     return replace(chains, check_at=math.ceil(len(window) * np.clip(chains.shortfall(settings), *_GROWTH)))
 
 
@@ -216,6 +243,8 @@ def draw(
         divergent += proposal.divergent
     seen = replace(chains.points, x=checks.watched(solver.description, subspace, optima, chains.points))
     divergent = math.ceil(divergent / chains.spacing)
-    chains = replace(chains, window=chains.window.with_draw(seen, before, solver.evaluator.tally, np.empty(0), divergent))
+    chains = replace(
+        chains, window=chains.window.with_draw(seen, before, solver.evaluator.tally, np.empty(0), divergent)
+    )
     due = len(chains.window) >= min(most, chains.check_at or fewest_kept(settings, len(seen)))
-    return _checked(chains, settings, optima) if due else chains
+    return _checked(solver, rng, subspace, chains, settings, optima) if due else chains

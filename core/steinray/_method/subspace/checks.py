@@ -37,6 +37,14 @@ def _rivals(optima: Optima) -> Array:
     return np.flatnonzero(optima.mass > RIVAL)[1:]
 
 
+def axes(description: Description, subspace: Subspace) -> Array:
+    """Unit vectors: those of the scalar parameters, and the leading directions."""
+    scalars = _scalars(description.layout)
+    units = np.zeros((len(scalars), description.dimension))
+    units[np.arange(len(scalars)), scalars] = 1
+    return np.r_[units, subspace.basis[subspace.noise : subspace.noise + _LEADING]]
+
+
 def watched(description: Description, subspace: Subspace, optima: Optima, points: Points) -> Array:
     """The quantities (n, ·) that `labels` names.
 
@@ -45,8 +53,7 @@ def watched(description: Description, subspace: Subspace, optima: Optima, points
     basis, x, ways = subspace.basis, points.x, optima.x[_rivals(optima)] - optima.x[:1]
     normals = ways + (ways @ basis.T * subspace.eigenvalues) @ basis
     shares = (x - optima.x[0]) @ normals.T / dot(normals, ways) if len(ways) else x[:, :0]
-    leading = x @ basis[subspace.noise : subspace.noise + _LEADING].T
-    return np.c_[points.energy - dot(x, x) / 2, x[:, _scalars(description.layout)], leading, shares]
+    return np.c_[points.energy - dot(x, x) / 2, x @ axes(description, subspace).T, shares]
 
 
 def labels(description: Description, subspace: Subspace, optima: Optima) -> Layout:
@@ -90,7 +97,9 @@ class FieldCheck:
         for part in (slice(start, start + group) for start in range(0, size, group)):
             draws = np.stack([rows[:, part].T for rows in window.values[-2 * length :]], 2).reshape(-1, 2 * n * length)
             centred = draws - np.median(draws, 1, keepdims=True)
-            for out, flags in zip(between, (centred > 0, abs(centred) > np.median(abs(centred), 1)[:, None]), strict=True):
+            for out, flags in zip(
+                between, (centred > 0, abs(centred) > np.median(abs(centred), 1)[:, None]), strict=True
+            ):
                 means = flags.reshape(len(draws), 2 * n, length).mean(2)
                 share = means.mean(1)
                 out[part] = means.var(1, ddof=1) / np.maximum(share * (1 - share), 1 / draws.shape[1])

@@ -4,7 +4,7 @@ With a root Rᵢ at each of s particles, the mean of the likelihood's part is H 
 finds its range from products with the roots, which never leave the workers (Halko, Martinsson and Tropp, 2011).
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -70,12 +70,12 @@ def _summary(_: None, root: Array, noise_root: Array, weights: Array) -> tuple[f
 def _random_sum(width: int, seed: int, *where: Any) -> tuple[Array, None]:
     """`width` random combinations of the rows of a shard's roots."""
     rng = np.random.default_rng(seed)
-    return sum(rng.standard_normal((width, len(root))) @ root for root, *_ in matrices(*where)), None
+    return reduce(np.add, (rng.standard_normal((width, len(root))) @ root for root, *_ in matrices(*where))), None
 
 
 def _product(vectors: Array, *where: Any) -> tuple[Array, None]:
     """A shard's part of sH, times each row of `vectors`."""
-    return sum((vectors @ root.T) @ root for root, *_ in matrices(*where)), None
+    return reduce(np.add, ((vectors @ root.T) @ root for root, *_ in matrices(*where))), None
 
 
 def _projected(vectors: Array, root: Array, *_: Array) -> Array:
@@ -126,7 +126,7 @@ def subspace_at(solver: Solver, rng: np.random.Generator, x: Array, probes: int)
     while True:
         each = roots.rows(description, probes)
         chosen = np.sort(rng.permutation(len(x))[: sizes.jacobians(each, len(x))])
-        task = partial(_root, description, probes, rng.integers(SEEDS))
+        task = partial(_root, description, probes, int(rng.integers(SEEDS)))
         points, kept = solver.at(x[chosen], task, roots.products(description, probes))
         if not len(rows := np.flatnonzero(points.smooth)):
             raise nowhere_finite(solver.evaluator, "any particle whose Jacobian was asked for", points.values)

@@ -37,7 +37,9 @@ def by_draws(subspace: Subspace, coordinates: Array, gradients: Array) -> MassMa
     x, g = coordinates / sd, gradients * sd
     tame = (g * g).sum(1) <= _WILD * np.median((g * g).sum(1))
     x, g = x[tame], g[tame]
-    fisher = MassMatrix.from_covariances(x.mean(0), *(np.atleast_2d(covariance(v)) + _RIDGE * np.eye(k) for v in (x, g)))
+    fisher = MassMatrix.from_covariances(
+        x.mean(0), *(np.atleast_2d(covariance(v)) + _RIDGE * np.eye(k) for v in (x, g))
+    )
     estimate, axes = np.linalg.eigh(fisher.factor @ fisher.factor.T)
     variances = (x @ axes).var(0).clip(*np.sort([estimate, estimate**2], 0))
     variances = np.where(abs(np.log(estimate)) > np.log(_NOTABLE), variances, 1)

@@ -1,6 +1,6 @@
 """Hamiltonian moves whose step does not shrink as the mesh is refined (Beskos and others, 2011).
 
-In whitened coordinates q, U is split into ‖q‖²/2, whose flow is an exact rotation, and a remainder that gives the kicks.
+In whitened coordinates q, U is split into ‖q‖²/2, whose flow is an exact rotation, and a remainder, which kicks.
 Outside the subspace the prior is already white, so the remainder there is only the misfit's faint tail.
 
 The kicks come from the model, for an adjoint product each, or from a surrogate, for nothing. Either way the map keeps
@@ -30,9 +30,6 @@ _DIVERGED = 1000  # an error in energy, as in Stan
 _FARTHEST = 2 * PLAUSIBLE_PRIOR_SDS  # that a coordinate may jump between two calls. The rule is its own reverse
 # A few trajectories are short, and those let a chain leave a place where the long ones keep failing.
 _SHORT_SHARE, _SHORT, _LONG = 0.1, (0.1, 0.7), (0.8, 1.4)
-# Trajectories on the surrogate, each with a fresh momentum, that make one proposal. Along a curved ridge one quarter
-# turn leaves a correlation of about a half.
-_LEGS = 3
 _CHAINS_IN_A_JOB = 32
 _KNOTS = np.linspace(-4, 4, 129)  # in prior sds: close enough to interpolate a noise parameter to a fraction of 1%
 
@@ -139,7 +136,8 @@ def _on_surrogate(
     p is (legs, n, k). The legs have no Metropolis test of their own, so the rises are summed, as in MALT (Riou-Durand
     and Vogrinc, 2022). A chain can then reach even what the surrogate rules out.
     """
-    likelihood, j, seen = inverse(target).noise_alone, len(table.centre), []
+    likelihood, j = inverse(target).noise_alone, len(table.centre)
+    seen: list[tuple[Array, Array, Array]] = []  # a, the gradient and U: at the start, and at the latest point
 
     def gradient(q: Array) -> Array:
         a = mass.mean + mass.unwhiten(q)
@@ -172,15 +170,19 @@ def by_surrogate(
     start: Points,
     surrogate: Surrogate,
     table: NoiseTable,
+    legs: int,
 ) -> Proposal:
-    """It calls no model. The surrogate is flat outside the subspace, so there the whole trajectory is one rotation."""
+    """So many `legs`, each a trajectory with a fresh momentum. It calls no model.
+
+    The surrogate is flat outside the subspace, so there they are all one rotation.
+    """
     basis, n, steps = subspace.basis, len(start), steps_for(step)
     a, p, h = start.x @ basis.T, rng.standard_normal(start.x.shape), _lengths(rng, n, step)
-    within, groups = rng.standard_normal((_LEGS, *a.shape)), np.array_split(np.arange(n), -(-n // _CHAINS_IN_A_JOB))
+    within, groups = rng.standard_normal((legs, *a.shape)), np.array_split(np.arange(n), -(-n // _CHAINS_IN_A_JOB))
     jobs = [partial(_on_surrogate, surrogate, table, mass, steps, a[rows], within[:, rows], h[rows]) for rows in groups]
     kinetic, error, coordinates, gradients = map(np.concatenate, zip(*solver.evaluator.apply(jobs), strict=True))
     outside, outside_p = start.x - a @ basis, p - p @ basis.T @ basis
-    end, last = _rotated(outside, outside_p, np.minimum(QUARTER_TURN, _LEGS * steps * h))
+    end, last = _rotated(outside, outside_p, np.minimum(QUARTER_TURN, legs * steps * h))
     x = end + coordinates[:, 1] @ basis
     wild = ~(abs(x - start.x).max(1) <= _FARTHEST)
     x[wild], error = np.nan, np.where(wild, 2 * _DIVERGED, np.where(np.isnan(error), np.inf, error))

@@ -43,7 +43,9 @@ def _each_point(task: Task, target: Target, x: Array, log: CallLog) -> tuple[Poi
             points.energy[i], points.predicted[i] = energy, predicted[: points.predicted.shape[1]]
             if tangent:
                 gradient, arrays = task(tangent)
-                points.smooth[i] = all(np.isfinite(each).all() for each in (*arrays, 0 if gradient is None else gradient))
+                points.smooth[i] = all(
+                    np.isfinite(each).all() for each in (*arrays, 0 if gradient is None else gradient)
+                )
             if points.smooth[i]:
                 points.gradient[i], kept[i] = 0 if gradient is None else gradient, arrays
     return points, log.tally(), kept

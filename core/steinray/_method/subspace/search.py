@@ -201,7 +201,9 @@ def step(solver: Solver, search: FieldSearch, probes: int) -> tuple[FieldSearch,
     height = search.points.energy + search.log_determinant / 2
     behind = height[rows] - height[~rows].min(initial=np.inf) - _NEGLIGIBLE
     active[rows] = gain > np.maximum(_STALLED, behind / (_MOST_STEPS - search.steps))
-    return replace(search, points=search.points.put(active, moved.take(active[rows])), active=active, boost=boost), probes
+    return replace(
+        search, points=search.points.put(active, moved.take(active[rows])), active=active, boost=boost
+    ), probes
 
 
 def optima(search: FieldSearch, target: Target) -> Optima:

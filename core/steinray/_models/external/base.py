@@ -14,6 +14,7 @@ from steinray._models.outputs import Outputs
 class Connected:
     forward: Callable[[Any], Any]
     jacobian: Callable[[Any], Any] | None = None
+    operator: Callable[[Any], Any] | None = None  # the Jacobian as a LinearOperator, where there is an adjoint
 
 
 class External(ABC):

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from steinray._errors import InputError, ModelError, suggestion
 from steinray._models.calls import CallFailed, positive_seconds
@@ -86,7 +87,8 @@ class UMBridge(External):
         if not self._derivatives or not remote.supports & {"ApplyJacobian", "Gradient"}:
             return Connected(forward)
         seen = outputs.seen if outputs else np.ones(sum(sizes), bool)
-        return Connected(forward, lambda p: remote.jacobian(p, seen, free))
+        operator = (lambda p: remote.operator(p, free)) if "Gradient" in remote.supports else None
+        return Connected(forward, lambda p: remote.jacobian(p, seen, free), operator)
 
 
 def _parts(sizes: list[int], used: Array) -> list[tuple[int, slice]]:
@@ -149,6 +151,31 @@ class _Remote:
 
     def evaluate(self, p: Any) -> Array:
         return self._numbers("/Evaluate", self._at(p), self.outputs)
+
+    def operator(self, p: Any, free: Array) -> Any:
+        """(outputs, free inputs). A product is one request for each pair of an input vector and an output vector."""
+        at, outputs = self._at(p), sum(self.outputs)
+
+        def product(route: str, seed: str, vector: Array, wrts: tuple[str, str], wanted: Array) -> Array:
+            sizes = {"inWrt": self.inputs, "outWrt": self.outputs}
+            total = np.zeros(len(wanted))
+            for i, part in _parts(sizes[wrts[0]], vector != 0):
+                for j, other in _parts(sizes[wrts[1]], wanted):
+                    body = at | {wrts[0]: i, wrts[1]: j, seed: vector[part].tolist()}
+                    total[other] += self._numbers(route, body, [other.stop - other.start])
+            return total[wanted]
+
+        def times(v: Array) -> Array:
+            if "ApplyJacobian" not in self.supports:
+                raise NotImplementedError
+            whole = np.zeros(len(free))
+            whole[free] = v
+            return product("/ApplyJacobian", "vec", whole, ("inWrt", "outWrt"), np.ones(outputs, bool))
+
+        def adjoint(w: Array) -> Array:
+            return product("/Gradient", "sens", w, ("outWrt", "inWrt"), free)
+
+        return LinearOperator((outputs, int(free.sum())), matvec=times, rmatvec=adjoint, dtype=float)
 
     def jacobian(self, p: Any, seen: Array, free: Array) -> Array:
         """(outputs, free inputs), column by column or row by row: whichever takes fewer requests."""

@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solve_triangular
+from scipy.sparse.linalg import LinearOperator
 
 from steinray._errors import InputError
 from steinray._layout import Layout
@@ -14,6 +16,8 @@ from steinray._models.calls import numbers
 from steinray._models.constraints import Periodic
 from steinray._models.periodic import NO_CIRCLES, Circles
 from steinray._models.priors.distributions import LOG_ROOT_TAU, Circular, Distribution, from_scipy
+from steinray._models.priors.field import Field
+from steinray._models.priors.roots import DiagonalRoot, GivenRoot, Root, TriangularRoot, root_of_sparse
 from steinray._models.priors.written import from_text
 from steinray._types import Array
 
@@ -50,6 +54,10 @@ class Prior(ABC):
     def circles(self) -> Circles:
         return NO_CIRCLES
 
+    def implicit_size(self) -> int:
+        """Of the longest vector whose prior was given in a form that needs no d × d matrix."""
+        return 0
+
     def bounded(self) -> Array:
         """Which coordinates lie between two finite bounds."""
         with np.errstate(all="ignore"):
@@ -71,26 +79,42 @@ def covariance_factor(field: str, matrix: Array) -> Array:
 
 
 class Gaussian:
-    """A normal prior on a vector, with exactly one of `sd`, `cov` and `precision`. Results call the vector "x"."""
+    """A normal prior on a vector, with exactly one of `sd`, `cov`, `precision` and `root`.
 
-    def __init__(self, mean: Any, *, sd: Any = None, cov: Any = None, precision: Any = None) -> None:
-        if sum(spread is not None for spread in (sd, cov, precision)) != 1:
-            raise InputError("Gaussian takes exactly one of sd=, cov= and precision=.")
-        if sd is not None:
+    `precision` may be sparse. `root` is a matrix or a LinearOperator L, such that the vector is mean + Lz for a
+    standard normal z. A Gaussian may be one entry of a dict of priors. On its own, results call its vector "x".
+    """
+
+    _root: Root | None = None  # in place of `_factor`, where no dense one is wanted
+
+    def __init__(self, mean: Any, *, sd: Any = None, cov: Any = None, precision: Any = None, root: Any = None) -> None:
+        if sum(spread is not None for spread in (sd, cov, precision, root)) != 1:
+            raise InputError("Gaussian takes exactly one of sd=, cov=, precision= and root=.")
+        if sparse.issparse(cov) or isinstance(cov, LinearOperator) or isinstance(precision, LinearOperator):
+            raise InputError("cov must be dense, and precision dense or sparse. For an operator, give root=.")
+        if root is not None or sparse.issparse(precision):
+            self._root, factor = root_of_sparse(precision) if root is None else GivenRoot(root), np.empty(0)
+        elif sd is not None:
             factor = np.atleast_1d(numbers("sd", sd))
             if factor.ndim != 1 or not (np.isfinite(factor) & (factor > 0)).all():
                 raise InputError("sd must be a positive number, or a vector of them.")
         elif cov is not None:
             factor = covariance_factor("cov", numbers("cov", cov))
         else:
-            root = covariance_factor("precision", numbers("precision", precision))
-            factor = solve_triangular(root, np.eye(len(root)), lower=True).T
+            lower = covariance_factor("precision", numbers("precision", precision))
+            factor = solve_triangular(lower, np.eye(len(lower)), lower=True).T
         centre = np.atleast_1d(numbers("mean", mean))
-        size = len(centre) if factor.shape == (1,) else len(factor)
+        size = self._root.size if self._root else len(centre) if factor.shape == (1,) else len(factor)
         if centre.ndim != 1 or len(centre) not in (1, size) or not size or not np.isfinite(centre).all():
             raise InputError(f"mean must be a finite number or a vector of {size}. Its shape is {centre.shape}.")
         self._mean = np.broadcast_to(centre, size).copy()
         self._factor = factor  # θ = mean + factor z, with a diagonal factor kept as a vector
+
+    def _field(self) -> Field:
+        if self._root:
+            return Field(self._mean, self._root, implicit=True)
+        sd = np.broadcast_to(self._factor, self._mean.shape) if self._factor.ndim == 1 else None
+        return Field(self._mean, TriangularRoot(self._factor) if sd is None else DiagonalRoot(sd), implicit=False)
 
 
 class _GaussianPrior(Prior):
@@ -132,6 +156,8 @@ class NamedPrior(Prior):
                 self.distributions[name] = from_text(field, entry)
             elif isinstance(entry, Distribution):
                 self.distributions[name] = entry
+            elif isinstance(entry, Gaussian):
+                self.distributions[name] = entry._field()
             elif isinstance(entry, Periodic):
                 self.distributions[name] = Circular(entry.low, entry.high)
             elif isinstance(entry, tuple):  # other libraries read a pair as bounds
@@ -181,13 +207,26 @@ class NamedPrior(Prior):
         return -np.inf if np.isnan(found) else float(found)
 
     def pull_back(self, jacobian: Array, z: Array, values: Array) -> Array:
-        return jacobian * self._each("derivative", z, values)[:, None, :]
+        by_z = jacobian * self._each("derivative", z, values)[:, None, :]
+        for name, field in self._fields().items():
+            by_z[:, :, self.layout.slices[name]] = field.pull_back(jacobian[:, :, self.layout.slices[name]])
+        return by_z
+
+    def _fields(self) -> dict[str, Field]:
+        return {name: each for name, each in self.distributions.items() if isinstance(each, Field)}
+
+    def implicit_size(self) -> int:
+        return max((field.shape[0] for field in self._fields().values() if field.implicit), default=0)
 
     def log_jacobian(self, z: Array, values: Array) -> Array:
         return np.log(self._each("derivative", z, values)).sum(1)
 
 
 def build_prior(given: Gaussian | Mapping[str, Any]) -> Prior:
+    if isinstance(given, Gaussian) and given._root:
+        prior = NamedPrior({"x": given})
+        prior.named = False
+        return prior
     if isinstance(given, Gaussian):
         return _GaussianPrior(given)
     if isinstance(given, Mapping):
