@@ -139,8 +139,8 @@ def to_bytes(result: Contents) -> bytes:
             if array.size and array.ndim and array.dtype.kind not in "OU":  # HDF5 filters no others
                 array.encoding["fletcher32"] = True
     with _hdf5:
-        content = bytes(xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf"))
-    return content + _seal(content)
+        content = xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf")
+    return b"".join([content, _seal(content)])
 
 
 def from_bytes(content: bytes, source: str, build: Callable[[Contents], _Built]) -> _Built:
