@@ -15,7 +15,7 @@ from steinray._settings import Settings
 from steinray._threads import one_thread
 from steinray._types import Array
 
-D, TARGET = 100, 3
+D, TARGET, WHOLE_TARGET = 100, 3, 4
 TRANSPORT_GROWTH, VERIFY_GROWTH = 100, 10  # at most, for ten times the particles
 
 
@@ -39,8 +39,11 @@ def _product_seconds() -> float:
         return time.perf_counter() - began
 
 
-def measure(model: Any, root: Array, n: int, iterations: int) -> tuple[float, float]:
-    """Median seconds of an iteration, and of the product, timed in turn. `root` shapes the first particles."""
+def measure(model: Any, root: Array, n: int, iterations: int, *, whole: bool = False) -> tuple[float, float]:
+    """Median seconds of an iteration, and of the product, timed in turn. `root` shapes the first particles.
+
+    A `whole` iteration includes evaluating the model and forming its curvature.
+    """
     init = np.random.default_rng(0).normal(size=(n, D)) @ root
     settings = Settings.parse({"init": init, "tolerance": 0, "seed": 0, "solver": "block"})
     workers = Timed(model, settings)
@@ -49,7 +52,7 @@ def measure(model: Any, root: Array, n: int, iterations: int) -> tuple[float, fl
     for _ in range(iterations):
         workers.in_model, began = 0.0, time.perf_counter()
         run.step()
-        times.append((time.perf_counter() - began - workers.in_model, _product_seconds()))
+        times.append((time.perf_counter() - began - workers.in_model * (not whole), _product_seconds()))
     ours, product = np.median(times, 0)
     return ours, product
 
@@ -95,7 +98,9 @@ def main() -> int:
             f"{name}: {ours * 1e3:.0f} ms against {product * 1e3:.0f} ms, {ours / product:.2f} times (at most {TARGET})"
         )
         worst = max(worst, ours / product)
-    met = worst <= TARGET
+    whole = np.divide(*measure(*model, 1000, 9, whole=True))
+    print(f"The last, with its model calls and its curvature: {whole:.2f} times (at most {WHOLE_TARGET})")
+    met = worst <= TARGET and whole <= WHOLE_TARGET
     if growth:
         times, peak = measure(*model, 10_000, 2)[0] / ours, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
         print(

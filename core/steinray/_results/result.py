@@ -38,6 +38,8 @@ FOREIGN_SUFFIXES = frozenset(
     for suffix in kind.split()
 )
 
+_NUMBERS_AT_ONCE = 2**22  # 32 MB
+
 
 @dataclass(frozen=True)
 class Stats:
@@ -117,7 +119,7 @@ class Result:
         shapes, axes = tuple(array.shape[1:] for array in self.draws.values()), self._group_labels()
         layout = Layout(tuple(self.draws), shapes, tuple(axes.items()))
         columns = [array.reshape(len(array), int(np.prod(array.shape[1:]))) for array in self.draws.values()]
-        return layout.labels, np.hstack(columns)
+        return layout.labels, columns[0] if len(columns) == 1 else np.hstack(columns)
 
     def summary(self, *, interval: float = 0.9) -> "pd.DataFrame":
         """A row for each number: mean, sd, quantiles, Monte Carlo errors, effective sample sizes and R-hat.
@@ -131,13 +133,14 @@ class Result:
         if len(flat) < 2:
             flat = np.full((2, len(labels)), np.nan)
         window = flat.reshape(self.chains, -1, len(labels)).swapaxes(0, 1) if self.chains > 1 else flat[None]
-        with np.errstate(all="ignore"):
-            sd = flat.std(0, ddof=1)
-            columns = {"mean": flat.mean(0), "sd": sd}
-            columns |= dict(zip(quantiles, np.quantile(flat, list(quantiles.values()), axis=0), strict=True))
+        with np.errstate(all="ignore"):  # in parts, since a field's draws can fill much of the memory
+            parts = np.array_split(flat, min(len(labels), 1 + flat.size // _NUMBERS_AT_ONCE), axis=1)
+            sd = np.concatenate([part.std(0, ddof=1) for part in parts])
+            found = np.hstack([np.quantile(part, list(quantiles.values()), axis=0) for part in parts])
+            columns = {"mean": flat.mean(0), "sd": sd} | dict(zip(quantiles, found, strict=True))
         columns |= {
             "mcse_mean": convergence.by_parameter(convergence.mean_error, window),
-            "mcse_sd": flat.std(0) * convergence.by_parameter(convergence.relative_sd_error, window),
+            "mcse_sd": sd * (1 - 1 / len(flat)) ** 0.5 * convergence.by_parameter(convergence.relative_sd_error, window),
             "ess_bulk": convergence.by_parameter(convergence.ess_bulk, window),
             "ess_tail": convergence.by_parameter(convergence.ess_tail, window),
             "r_hat": convergence.by_parameter(convergence.rhat, window),

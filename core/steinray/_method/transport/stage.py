@@ -59,7 +59,9 @@ class Transport:
         self._method, self._kernel = METHODS[settings.method], KERNELS[settings.kernel]
 
     def curvature_order(self, description: Description) -> Order:
-        return smallest_order(description) if SOLVERS[self._solver].takes_roots else Order.CURVATURE
+        solver, d = SOLVERS[self._solver], description.dimension
+        takes_roots = solver.takes_roots or (description.rank or d) <= solver.root_share * d
+        return smallest_order(description) if takes_roots else Order.CURVATURE
 
     def _take_curvature(self, density: ShardedDensity, ensemble: Ensemble) -> Curvature | None:
         """The ensemble's curvature, or None if these settings need none."""

@@ -69,6 +69,21 @@ def pack(geometry: Geometry, scaled: Scaled | None, rows: Array, dtype: Any, *wh
     return None, packed
 
 
+def pack_roots(geometry: Geometry, scaled: Scaled | None, rows: Array, dtype: Any, *where: Any) -> tuple[None, Array]:
+    """As `pack`, for A = I + RᵀR. Each row of R is one more outer product, so no A is ever formed."""
+    d, left = geometry.z.shape[1], geometry.metric.inverse
+    assert left is not None
+    roots = np.array(list(matrices(*where)))
+    identity, roots = (np.diag(scaled.scales**2), roots * scaled.scales) if scaled else (left @ left.T, roots @ left.T)
+    vectors = np.concatenate([roots, _within(scaled, geometry.y[rows])[:, None]], 1).astype(dtype)
+    add_outer = blas.get_blas_funcs("spr", dtype=dtype)
+    packed = np.tile(identity[np.tri(d, dtype=bool)].astype(dtype), (len(rows), 1))
+    for out, own in zip(packed, vectors, strict=True):
+        for vector in own:
+            add_outer(d, 1, vector, out, overwrite_ap=True)
+    return None, packed
+
+
 def assemble(geometry: Geometry, scaled: Scaled | None, rows: Array, *packed: Array) -> tuple[Array, Array]:
     """G (rows, d) and the packed blocks B, from the packed curvature of every shard in order."""
     dtype, d = packed[0].dtype, geometry.z.shape[1]
@@ -115,7 +130,7 @@ def solve(
 def directions(density: ShardedDensity, geometry: Geometry, curvature: Curvature) -> tuple[Array, Array]:
     """w (n, d) and wᵀAw (n,), whitened. A block that fails in float32 is done again in float64."""
     (n, d), shared = geometry.z.shape, density.share(geometry)
-    groups = shards(n, d)
+    groups, packer = shards(n, d), pack_roots if curvature.as_root else pack
     w, square, wanted = np.zeros((n, d)), np.zeros(n), np.ones(n, bool)
     narrow = dot(geometry.y, geometry.y).max() < _NARROW**2
     for dtype in (np.float32, np.float64) if narrow else (np.float64,):
@@ -123,7 +138,7 @@ def directions(density: ShardedDensity, geometry: Geometry, curvature: Curvature
         packed = [
             handle
             for _, handle in density.map(
-                pack, [(shared, scaled, rows, dtype, *curvature.task(rows)) for rows in groups]
+                packer, [(shared, scaled, rows, dtype, *curvature.task(rows)) for rows in groups]
             )
         ]
         tasks: list[tuple[Any, ...]] = [
