@@ -17,6 +17,7 @@ from models.bridge_server import decay, slopes
 from models.probing import evaluate
 from steinray._jobs.umbridge_spec import UMBridgeSpec
 from steinray._models.base import Order
+from steinray._models.calls import CallLog
 from steinray._models.external import umbridge_http
 from steinray_workers import RayPool
 
@@ -270,3 +271,19 @@ def test_a_bad_job_names_its_field(changes, field):
     with pytest.raises(sr.InputError) as caught:
         spec(**{"url": "http://127.0.0.1:4242"} | changes).preview()
     assert caught.value.errors[0][0] == field
+
+
+@pytest.mark.parametrize("name", ["rows", "both"])
+def test_the_servers_derivatives_serve_as_an_operator(bridge, name):
+    served, exact = target(bridge, name), own(jacobian=lambda p: slopes(**p)[:, :2])._target()
+    log, values = CallLog(), exact.to_user(Z[:1])[0]
+    got, wanted = served.tangent(Z[0], values, log)[2], exact.tangent(Z[0], values, CallLog())[2]
+    np.testing.assert_allclose(got.gradient(), wanted.gradient(), rtol=1e-12)
+    np.testing.assert_allclose(got.times(Z[1:2], 1e-7), wanted.times(Z[1:2], 1e-7), rtol=1e-4)
+    assert log.calls == 3
+
+
+def test_the_subspace_solver_checks_the_servers_adjoint(bridge):
+    model = sr.InverseProblem(sr.UMBridge(bridge, "rows", {"slope_factor": 2}), Y, PRIOR, "sigma")
+    with pytest.raises(sr.ModelError, match="adjoint of the server's derivative"):
+        sr.sample(model, solver="subspace", seed=0, progress=False)

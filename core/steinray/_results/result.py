@@ -140,7 +140,9 @@ class Result:
             columns = {"mean": flat.mean(0), "sd": sd} | dict(zip(quantiles, found, strict=True))
         columns |= {
             "mcse_mean": convergence.by_parameter(convergence.mean_error, window),
-            "mcse_sd": sd * (1 - 1 / len(flat)) ** 0.5 * convergence.by_parameter(convergence.relative_sd_error, window),
+            "mcse_sd": sd
+            * (1 - 1 / len(flat)) ** 0.5
+            * convergence.by_parameter(convergence.relative_sd_error, window),
             "ess_bulk": convergence.by_parameter(convergence.ess_bulk, window),
             "ess_tail": convergence.by_parameter(convergence.ess_tail, window),
             "r_hat": convergence.by_parameter(convergence.rhat, window),

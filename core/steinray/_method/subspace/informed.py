@@ -64,7 +64,7 @@ def _root(description: Description, probes: int, seed: int, tangent: Tangent) ->
 
 
 def _summary(_: None, root: Array, noise_root: Array, weights: Array) -> tuple[float, Array, Array]:
-    return roots.least_eigenvalue(root), noise_root, weights
+    return roots.missed(np.linalg.eigvalsh(root @ root.T)), noise_root, weights
 
 
 def _random_sum(width: int, seed: int, *where: Any) -> tuple[Array, None]:

@@ -8,6 +8,7 @@ from steinray._models.tangent import Tangent
 from steinray._types import Array
 
 FIRST_PROBES = 32
+_SPARE_PROBES = 8  # a sketch finds its last few eigenvalues far too small
 INFORMED = 0.05  # an eigenvalue. Below it, the data narrow a direction by under 2.5%
 STIFF = 1.0  # an eigenvalue. Above it, the data say more than the prior, and a direction must be in the subspace
 
@@ -41,9 +42,9 @@ def sketched(tangent: Tangent, probes: int, seed: int, step: float) -> Array:
     return tangent.transposed(tangent.weigh_back(np.linalg.qr(weighed)[0].T))
 
 
-def least_eigenvalue(root: Array) -> float:
-    """Of RRᵀ. What a sketch has missed is about as large."""
-    return float(np.linalg.eigvalsh(root @ root.T)[0])
+def missed(eigenvalues: Array) -> float:
+    """About the largest eigenvalue that is left out, by a sketch with these or by a subspace of the most rank."""
+    return float(np.sort(eigenvalues)[::-1][:MOST_RANK][-_SPARE_PROBES:][0])
 
 
 def more_probes(description: Description, probes: int, missed: float) -> int:

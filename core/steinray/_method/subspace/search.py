@@ -17,7 +17,7 @@ from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS, SEEDS
 from steinray._method.numerics.linalg import dot
 from steinray._method.optima import Optima
 from steinray._method.start.model_checks import nowhere_finite
-from steinray._method.subspace import roots, sizes
+from steinray._method.subspace import roots
 from steinray._method.subspace.rounds import Solver
 from steinray._models.base import Description, Points, Target
 from steinray._models.tangent import Tangent
@@ -111,10 +111,10 @@ def _system(description: Description, probes: int, seed: int, tangent: Tangent) 
 
 
 def _findings(shared: tuple[Array, Array], root: Array, curvature: Array, step: Array) -> tuple[Any, ...]:
-    """The step, the curvature's log determinant, the last eigenvalue within reach, and the starts, whitened."""
+    """The step, the curvature's log determinant, what R may have missed, and the starts, whitened."""
     (x, noise), eigenvalues = shared, dot(root, root)
     whitened = np.c_[x @ root.T, x[:, noise] * np.sqrt(curvature - 1)]
-    return step, np.log1p(eigenvalues).sum() + np.log(curvature).sum(), eigenvalues[: sizes.MOST_RANK + 1][-1], whitened
+    return step, np.log1p(eigenvalues).sum() + np.log(curvature).sum(), roots.missed(eigenvalues), whitened
 
 
 def _solved(solver: Solver, search: FieldSearch, x: Array, probes: int) -> tuple[Points, Curvature]:
