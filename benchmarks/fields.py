@@ -69,10 +69,9 @@ def noise() -> bool:
 
 def transport() -> bool:
     """With and without SVN, where the Laplace start is good and where it is poor."""
-    for case in ({}, {"contrast": 2}):
-        for seed in SEEDS[:2]:
-            _run(case, seed=seed)
-            _run(case, seed=seed, max_iterations=0)
+    for case, seed in [*(({}, seed) for seed in SEEDS), ({"noise": 0.003}, 0)]:
+        _run(case, seed=seed)
+        _run(case, seed=seed, max_iterations=0)
     return True
 
 

@@ -112,6 +112,6 @@ def test_the_probe_weighs_a_plateau_that_the_draws_have_missed(noise, has_platea
     density = stats.norm.pdf(grid) * stats.norm.pdf(np.tanh(3 * grid), 0.9, noise)
     x = rng.standard_normal((2000, 5))
     x[:, 0] = rng.choice(grid[grid < 0.75], 2000, p=density[grid < 0.75] / density[grid < 0.75].sum())
-    found = reach.beyond(solver, rng, solver.values(x[:64]), np.eye(2, 5), x[:, :2])
+    found = reach.beyond(solver, rng, solver.values(x[:64]), np.eye(2, 5), x[:, :2], 1000)
     missed = density[grid > x[:, 0].max()].sum() / density.sum()
     assert list(found) == [pytest.approx(missed * has_plateau, rel=0.5), 0]

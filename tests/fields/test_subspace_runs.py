@@ -155,6 +155,14 @@ def test_a_model_that_fails_inside_the_posterior_is_unverified():
     assert "the mesh is tangled" in result.verdict.reasons[-1]
 
 
+def test_data_that_say_nothing_of_the_field_leave_its_prior():
+    prior = {"sigma": "lognormal(0, 0.3)", "u": sr.Gaussian(np.ones(10), sd=2)}
+    model = sr.InverseProblem(lambda p: [0.0], [1], prior, "sigma", jacobian=lambda p: np.zeros((1, 10)))
+    result = sample(model, solver="subspace")
+    assert result.verdict.status == "verified"
+    assert_accurate(result.draws["u"], 1, 2)
+
+
 def test_a_second_mode_is_never_verified():
     result = sample(on_one_direction(np.square, lambda t: 2 * t, 2, 0.1), **SMALL)
     assert (result.verdict.status, result.stats.stop_reason) == ("unverified", "modes")
@@ -237,6 +245,7 @@ def test_transport_alone_brings_particles_to_the_data(init):
     assert_accurate(result.draws["x"] @ case.observe.T, *case.moments(case.observe.toarray()))
 
 
+@pytest.mark.slow
 def test_a_run_rebuilt_from_any_checkpoint_gives_the_same_draws():
     model = small_darcy()
     whole, run = sample(model, **SMALL), run_of(model, seed=0, **SMALL)

@@ -159,8 +159,10 @@ def _given_particles(settings: Settings) -> int | None:
 def _plan_in_subspace(settings: Settings, description: Description, memory: int) -> Plan:
     if not description.has_products:
         raise field_error("solver", "'subspace' needs an InverseProblem, whose prior serves what the data leave out.")
-    if len(description.noise) > sizes.MOST_NOISE:
-        raise field_error("solver", f"'subspace' takes at most {sizes.MOST_NOISE} unknown numbers in the noise.")
+    if len(description.noise) > min(sizes.MOST_NOISE, description.dimension - 1):
+        raise field_error(
+            "solver", f"'subspace' needs a parameter outside the noise, and at most {sizes.MOST_NOISE} numbers in it."
+        )
     if not settings.allows_subspace:
         raise field_error("reuse" if settings.reuse else "emulate", "It does not go with 'subspace'. Leave it out.")
     n = _given_particles(settings) or sizes.CHAINS

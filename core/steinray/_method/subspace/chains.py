@@ -34,7 +34,7 @@ _CAUTION = 0.6  # of the step, after a window in which too many trajectories div
 _MODEL_LOSS, _SURROGATE_LOSS = 0.2, 0.05
 # Shares of accepted moves in a stage. With the first, there is nothing to learn. With the second, one more fit will do.
 _PERFECT, _GOOD = 0.9, 0.6
-_POOR, _HOPELESS = 0.25, 0.1  # after the whole warm-up: another subspace is worth a try; no surrogate is
+_POOR = 0.3  # with less, chains stay so long where the surrogate errs that the model's own gradients are the cheaper
 # Trajectories on the surrogate that make one proposal, in the first epoch and in later ones. Along a curved ridge, one
 # quarter turn leaves a correlation of about a half.
 _LEGS = (3, 8)
@@ -144,7 +144,7 @@ def _after_stage(
     accepted, last = float(np.mean(stage.accepted[-STAGES[0] :])), stage.stage == len(STAGES) - 1
     chains = replace(chains, points=_without_stragglers(rng, chains.points, stage.moved))
     if chains.samples and last and accepted < _POOR:
-        return replace(chains, ending="misled" if chains.epoch or accepted < _HOPELESS else "slow")
+        return replace(chains, ending="misled")
     if chains.samples:
         chains = replace(chains, surrogate=surrogate.fit(solver, subspace, chains.samples, chains.points))
     perfect = accepted > _PERFECT and moves.steps_for(chains.step) <= 2
@@ -194,7 +194,7 @@ def _diagnosed(
         return chains
     axes, beyond = checks.axes(solver.description, subspace), np.zeros_like(diagnosis.beyond)
     along = slice(1, 1 + len(axes))  # the misfit comes first
-    beyond[along] = reach.beyond(solver, rng, chains.points, axes, np.concatenate(window.x)[:, along])
+    beyond[along] = reach.beyond(solver, rng, chains.points, axes, np.concatenate(window.x)[:, along], settings.min_ess)
     return replace(chains, diagnosis=replace(diagnosis, beyond=beyond))
 
 

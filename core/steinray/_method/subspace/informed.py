@@ -136,6 +136,8 @@ def subspace_at(solver: Solver, rng: np.random.Generator, x: Array, probes: int)
     if not roots.is_whole(description, probes):
         roots.require_small(description, probes, float(np.median(missed)))
     values, vectors, small = _leading(solver, rng, kept, rows, each)
+    if not values[0] > 0:  # the prediction is flat, so any direction will do that is not the noise's
+        vectors = np.eye(1, x.shape[1], np.setdiff1d(np.arange(len(noise) + 1), noise)[0])
     basis = np.zeros((len(noise) + len(vectors), x.shape[1]))
     basis[len(noise) :] = vectors
     basis[:, noise] = np.eye(len(basis), len(noise))

@@ -19,7 +19,8 @@ _TRIED, _CONFIRMED = 2, 16  # draws at each rung: at first, and again along a di
 _PRIOR_END = 4.5  # in prior sds, past which the prior holds too little for any plateau to matter
 _RUNG_GROWTH = 3  # of the rungs' widths, the first of which is one posterior sd
 _LARGEST_WEIGHT = 1  # the density is taken to fall outwards, so that no one point decides
-_MOST_MISSED = 0.1  # of a direction's variance: 5% of its sd, and several times what a normal's draws leave out
+# Of a direction's variance, times √ESS. At the usual ESS it is 5% of the sd, and well over what chance leaves out.
+_MOST_MISSED = 3.2
 _IN_A_ROUND = 2  # times the chains, which bounds the memory
 
 
@@ -50,6 +51,7 @@ def _ladder(rng: np.random.Generator, column: Array, here: Array, count: int) ->
 
 
 def _missed(solver: Solver, rng: np.random.Generator, points: Points, axes: Array, draws: Array, count: int) -> Array:
+    """The mass past the draws along each axis, and its share of the variance."""
     here = points.x @ axes.T
     tails = [
         (j, side, *shift)
@@ -58,17 +60,18 @@ def _missed(solver: Solver, rng: np.random.Generator, points: Points, axes: Arra
         for shift in _ladder(rng, side * draws[:, j], side * here[:, j], count)
     ]
     if not tails:
-        return np.zeros(len(axes))
+        return np.zeros((2, len(axes)))
     owners, sides, rows, lengths, masses, squares = map(np.array, zip(*tails, strict=True))
     parts = np.array_split(np.arange(len(rows)), -(-len(rows) // (_IN_A_ROUND * len(points))))
     energy = [solver.values(points.x[rows[i]] + (sides * lengths)[i, None] * axes[owners[i]]).energy for i in parts]
     masses = masses * np.minimum(_LARGEST_WEIGHT, np.exp(points.energy[rows] - np.concatenate(energy)))
-    mass, variance = (np.bincount(owners, each, len(axes)) for each in (masses, masses * squares))
-    return mass * (variance > _MOST_MISSED)
+    return np.array([np.bincount(owners, each, len(axes)) for each in (masses, masses * squares)])
 
 
-def beyond(solver: Solver, rng: np.random.Generator, points: Points, axes: Array, draws: Array) -> Array:
+def beyond(solver: Solver, rng: np.random.Generator, points: Points, axes: Array, draws: Array, ess: float) -> Array:
     """The mass past the draws (N, j) along each of the unit `axes` (j, d), or 0 where it would not change the sd."""
-    mass = _missed(solver, rng, points, axes, draws, _TRIED)
-    mass[mass > 0] = _missed(solver, rng, points, axes[mass > 0], draws[:, mass > 0], _CONFIRMED)
+    mass = np.ones(len(axes))
+    for count in (_TRIED, _CONFIRMED):
+        found, variance = _missed(solver, rng, points, axes[mass > 0], draws[:, mass > 0], count)
+        mass[mass > 0] = found * (variance > _MOST_MISSED / ess**0.5)
     return mass

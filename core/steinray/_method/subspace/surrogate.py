@@ -12,7 +12,7 @@ solved iteratively. Conjugate residuals serve, since unlike conjugate gradients 
 
 import zlib
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -107,10 +107,14 @@ class Surrogate:
     weights: Array  # each αᵢ
     counts: Array  # (q,): the nodes of each combination
 
+    @cached_property
+    def _constants(self) -> tuple[Array, Array]:
+        return dot(self.nodes, self.nodes) / 2, dot(self.weights, self.nodes)
+
     def _terms(self, a: Array) -> tuple[Array, Array, Array]:
         u = ((a - self.centre) @ self.scaling).astype(np.float32)
-        kernel = np.exp(u @ self.nodes.T - dot(u, u)[:, None] / 2 - dot(self.nodes, self.nodes) / 2)
-        return u, kernel, u @ self.weights.T - dot(self.weights, self.nodes)
+        kernel = np.exp(u @ self.nodes.T - dot(u, u)[:, None] / 2 - self._constants[0])
+        return u, kernel, u @ self.weights.T - self._constants[1]
 
     def at(self, a: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         """The predictions (n, m), and what `pull_back` needs."""
