@@ -79,7 +79,7 @@ def _subspace_rounds(plan: Plan, settings: Settings, description: Description, s
     if not settings.verify:
         return rounds
     if not chains or chains.warm_up:
-        rounds.append(Rounds(sum(field_chains.STAGES[:2]), n, gradient + 3 * solves))
+        rounds.append(Rounds(sum(field_chains.STAGES[:3]), n, gradient + 3 * solves))
     wanted = max(_USUAL_DRAWS * settings.min_ess / n, 2 * sizes.fewest_kept(settings, n))
     if not chains:
         return [*rounds, Rounds(round(wanted), n, 1)]

@@ -32,15 +32,15 @@ _FIRST_STEP = 0.25
 _CAUTION = 0.6  # of the step, after a window in which too many trajectories diverged
 # The shares of trajectories that the integrator may lose. A surrogate's steps are nearly free, so it is given more.
 _MODEL_LOSS, _SURROGATE_LOSS = 0.2, 0.05
-# Shares of accepted moves in a stage. With the first, there is nothing to learn. With the second, one more fit will do.
-_PERFECT, _GOOD = 0.9, 0.6
+# The share of accepted moves with which each stage is the last. The next one costs more, so it must be needed more.
+_ENOUGH = (0.9, 0.75, 0.6, 0.0)
 _POOR = 0.3  # with less, chains stay so long where the surrogate errs that the model's own gradients are the cheaper
 # Trajectories on the surrogate that make one proposal, in the first epoch and in later ones. Along a curved ridge, one
 # quarter turn leaves a correlation of about a half.
 _LEGS = (3, 8)
 _PATIENCE = 96  # transitions, doubled in each epoch, after which a window is given up if its R-hat is still above
 _SLOW_RHAT = 1.1
-_GROWTH = (1.1, 1.5)  # of the window, between two checks
+_GROWTH = (1.1, 1.25)  # of the window, between two checks
 
 
 @record("warm_up")
@@ -147,8 +147,9 @@ def _after_stage(
         return replace(chains, ending="misled")
     if chains.samples:
         chains = replace(chains, surrogate=surrogate.fit(solver, subspace, chains.samples, chains.points))
-    perfect = accepted > _PERFECT and moves.steps_for(chains.step) <= 2
-    if last or perfect or (stage.stage > min(1, chains.epoch) and accepted > _GOOD):
+    # The mass matrix needs a stage to learn from, and more in a later epoch, unless the posterior is all but normal.
+    learnt = stage.stage > min(1, chains.epoch) or moves.steps_for(chains.step) <= 2
+    if last or (learnt and accepted > _ENOUGH[stage.stage]):
         return replace(chains, warm_up=None, samples=None)
     fitted = mass.by_draws(subspace, np.concatenate(stage.coordinates), np.concatenate(stage.gradients))
     return replace(chains, mass=fitted, warm_up=WarmUp(np.zeros_like(stage.moved), stage.stage + 1))
