@@ -69,7 +69,7 @@ def noise() -> bool:
 
 def transport() -> bool:
     """With and without SVN, where the Laplace start is good and where it is poor."""
-    for case, seed in [*(({}, seed) for seed in SEEDS), ({"noise": 0.003}, 0)]:
+    for case, seed in [*(({}, seed) for seed in SEEDS), ({"noise": 0.005}, 0)]:
         _run(case, seed=seed)
         _run(case, seed=seed, max_iterations=0)
     return True
