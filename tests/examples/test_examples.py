@@ -95,7 +95,11 @@ def test_the_petab_page_finds_what_made_its_data(monkeypatch):
 
 @pytest.mark.parametrize(
     "page",
-    [*(pytest.param(page, marks=pytest.mark.slow) for page in ("models", "populations", "fields")), "simulators", "programs"],
+    [
+        *(pytest.param(page, marks=pytest.mark.slow) for page in ("models", "populations", "fields")),
+        "simulators",
+        "programs",
+    ],
 )
 def test_the_manuals_examples_run(page, beam, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -271,7 +271,9 @@ def test_a_store_extends_a_run_and_notices_another_model(tmp_path):
 
 def test_draws_are_thinned_to_fit_the_plan(monkeypatch):
     monkeypatch.setattr(sizes, "_SMALL_DRAWS", 0)
-    run = run_of(on_one_direction(np.sinh, np.cosh, 1, 0.3, d=20), seed=0, max_rounds=90, **(SMALL | {"max_rhat": 1.0001}))
+    run = run_of(
+        on_one_direction(np.sinh, np.cosh, 1, 0.3, d=20), seed=0, max_rounds=90, **(SMALL | {"max_rhat": 1.0001})
+    )
     while not run.finished:
         run.step()
         assert not run.state.field_chains or len(run.state.field_chains.window) <= 32

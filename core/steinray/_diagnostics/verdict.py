@@ -29,8 +29,6 @@ STOPPED = {
     "draws may be of a narrow peak, and miss broad, low ground about it. Narrow the priors to where the answer lies.",
     "rival": "The population has another optimum that holds mass, and the draws are of the best alone. The warnings "
     "say where it lies. Exclude one of them in the prior.",
-    "slow_mixing": "The chains mix too slowly for the checks to pass, even on an emulator. More calls would not have "
-    "helped.",
     "rank": "The data inform more than 512 directions, so the informed subspace is not small, and the run stopped "
     "before it had drawn anything. Use a coarser mesh with solver='block', or fewer or noisier observations.",
     "modes": "The search found another optimum that holds mass, and the chains never reached it, so the draws are of "
