@@ -124,7 +124,10 @@ def test_a_harder_run_carries_on_and_is_the_same_when_rebuilt_at_every_step(file
             run.step()
         np.testing.assert_array_equal(broken.state.latest, unbroken.state.latest)
     before = state.tempering.points.values[: state.particles] if state.tempering else state.latest
-    assert (unbroken.state.latest != before).any(1).mean() > 0.5
+    if before is None:  # a search has no particles yet
+        assert broken.spent.tally.calls == unbroken.spent.tally.calls > state.spent.tally.calls
+    else:
+        assert (unbroken.state.latest != before).any(1).mean() > 0.5
 
 
 WITH_LOCAL_STORES = [sample / "local" for sample in SAMPLES if sample.name != "store1-checkpoint1-result1"]

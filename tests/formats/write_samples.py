@@ -5,6 +5,7 @@ Run it when a format gets a new version. The folder is named by the versions, an
 
 import json
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -50,6 +51,8 @@ JOBS = {  # each job's state, and how far it has run
     "failed": ("failed", lambda run: True),
     "queued": ("queued", None),
 }
+small_field = partial(sr.examples.darcy, cells=8, noise=0.1, contrast=0.5, unknown_noise=True)
+FIELD_SETTINGS = {"seed": 0, "particles": 8, "min_ess": 40, "max_rhat": 1.3, "solver": "subspace"}
 # Checkpoints with the records that a normal posterior never needs: a model, and whether its run has got there.
 HARDER = {
     "delayed_acceptance": (
@@ -69,6 +72,9 @@ HARDER = {
         lambda: populations.nested().model,
         lambda state: state.population and state.population.chains and state.population.chains.window,
     ),
+    "field_search": (small_field, lambda state: state.field_run and state.field_run.search),
+    "field_warm_up": (small_field, lambda state: state.field_chains and state.field_chains.warm_up.accepted),
+    "field": (small_field, lambda state: state.field_chains and state.field_chains.field_check),
 }
 
 
@@ -100,7 +106,8 @@ def write_local(folder):
 
 
 def harder_run(name, state=None):
-    return run_of(HARDER[name][0](), state, seed=1, particles=16)
+    settings = FIELD_SETTINGS if name.startswith("field") else {"seed": 1, "particles": 16}
+    return run_of(HARDER[name][0](), state, **settings)
 
 
 def write_harder(sample):

@@ -127,10 +127,21 @@ def test_a_formula_records_its_source_and_has_a_panel_for_each_group():
     np.testing.assert_allclose(panels[1].band[:, 0], 2.5 * np.quantile(result.draws["a"], [0.05, 0.95]), rtol=0.002)
 
 
-def test_a_long_table_keeps_its_best_curve_and_says_so(tmp_path):
-    t = np.arange(2500) / 2500
-    rows = zip(t, 2 * t + np.random.default_rng(0).normal(0, 0.1, 2500), strict=True)
-    sample(formula("y ~ a * t", [("t", "y"), *rows], noise=0.1)).save(tmp_path / "fit.nc")
+LONG = np.arange(2500) / 2500
+LONG_DATA = 2 * LONG + np.random.default_rng(0).normal(0, 0.1, 2500)
+
+
+def test_a_long_table_keeps_its_band_and_its_score():
+    result = sample(formula("y ~ a * t", [("t", "y"), *zip(LONG, LONG_DATA, strict=True)], noise=0.1))
+    (panel,), notes = panels_of(result._fit)
+    np.testing.assert_allclose(panel.band[:, -1], LONG[-1] * np.quantile(result.draws["a"], [0.05, 0.95]), atol=0.002)
+    assert notes == []
+    assert sr.compare({"line": result})["p_loo"].item() == pytest.approx(1, abs=0.3)
+
+
+def test_a_long_simulation_keeps_its_best_curve_and_says_so(tmp_path):
+    data = pd.Series(LONG_DATA, pd.Index(LONG, name="t"))
+    sample(sr.InverseProblem(lambda p: p["a"] * LONG, data, {"a": "normal(0, 10)"}, 0.1)).save(tmp_path / "fit.nc")
     (panel,), (note,) = panels_of(sr.load(tmp_path / "fit.nc")._fit)
     np.testing.assert_allclose(panel.median, 2 * panel.x, atol=0.02)
     assert (panel.title, panel.band) == ("(2,000 of 2,500 observations)", None)

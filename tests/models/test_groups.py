@@ -177,3 +177,10 @@ def test_predict_serves_a_known_group_and_a_new_one(fitted):
 def test_predict_names_a_wrong_group(fitted, group, message):
     with pytest.raises(sr.InputError, match=message):
         sr.predict(*fitted, forward=decay, group=group)
+
+
+def test_a_forward_that_asks_for_a_population_parameter_is_told_why_it_has_none():
+    with pytest.raises(
+        sr.ModelError, match=r"KeyError: 'mu' .*not given a parameter that the noise or another prior names"
+    ):
+        sample(problem(forward=lambda p: p["mu"] * TIMES))

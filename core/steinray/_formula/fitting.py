@@ -85,7 +85,9 @@ class FormulaModel(Model):
     def _target(self) -> Target:
         target = self._problem._target()
         # The derivatives are exact, and a check by differences would stumble on the corners of abs, min and max.
-        target.description = replace(target.description, notes=tuple(self.notes), given_gradient=None)
+        target.description = replace(
+            target.description, notes=tuple(self.notes), given_gradient=None, own_arithmetic=True
+        )
         return target
 
 

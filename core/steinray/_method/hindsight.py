@@ -1,6 +1,6 @@
 """What a result keeps so that its fit can be judged: the data, predictions at some draws, and draws of the prior.
 
-None of it calls the model, or takes a random number from the run's generator.
+None of it calls a user's model, or takes a random number from the run's generator.
 """
 
 from dataclasses import replace
@@ -17,6 +17,7 @@ from steinray._method.evaluation.evaluator import Evaluator
 from steinray._method.outcome import emulation_drawn, window_drawn
 from steinray._method.state import State
 from steinray._models.base import Description, Target
+from steinray._models.calls import CallLog
 from steinray._models.series import Series
 from steinray._results.fit import Fit
 from steinray._results.result import Result
@@ -30,6 +31,11 @@ def _series(emulator: Emulator | None, values: Array, given: Array, seed: int, t
     with np.errstate(all="ignore"):
         predicted = emulator.predictions(given) if emulator else given
         return target.series(values, predicted, np.random.default_rng(seed))
+
+
+def _computed_series(values: Array, seed: int, target: Target) -> tuple[Series, ...]:
+    with np.errstate(all="ignore"):
+        return _series(None, values, target.model_function(values, CallLog(), np.arange(len(values))), seed, target)
 
 
 def _prior(seed: int, target: Target) -> Array:
@@ -47,8 +53,6 @@ def _chosen(state: State, description: Description, emulated: bool) -> tuple[Arr
     The last two are (chains, draws, ...).
     """
     window, most = window_drawn(state)[0], most_predicted(description.observations)
-    if not (description.outputs or state.population):
-        return None
     if window and emulated:
         count = min(len(window), max(1, most // len(window.x[0])))
         at = np.linspace(len(window) - 1, 0, count).astype(int)[::-1]
@@ -67,15 +71,20 @@ def _chosen(state: State, description: Description, emulated: bool) -> tuple[Arr
 def _fit(evaluator: Evaluator, state: State, seed: int) -> Fit:
     description, emulation, best = evaluator.description, emulation_drawn(state), state.best_call
     emulator = emulation.emulator if emulation else None
-    if chosen := _chosen(state, description, emulator is not None):
+    kept = description.outputs or state.population
+    if (kept or description.own_arithmetic) and (
+        chosen := _chosen(state, description, emulator is not None or not kept)
+    ):
         at, values, given = chosen[0], *(array.reshape(-1, array.shape[2]) for array in chosen[1:])
-        return Fit(evaluator.apply([partial(_series, emulator, values, given, seed)], timed=False)[0], at)
+        job = partial(_series, emulator, values, given, seed) if kept else partial(_computed_series, values, seed)
+        return Fit(evaluator.apply([job], timed=False)[0], at)
     values, given = (best.values, best.predicted) if best else (state.optima.values[:0], np.empty((0, 0)))
     series = evaluator.apply([partial(_series, None, values, given, seed)], timed=False)[0]
     return Fit(tuple(replace(each, replicated=None, log_likelihood=None) for each in series), np.empty(0, int))
 
 
-def _learning(state: State) -> dict[str, Any] | None:
+def learning_curve(state: State) -> dict[str, Any] | None:
+    """The emulator's bound against its calls."""
     if (population := state.population) and not population.is_exact:
         bounds = [[calls, outcome.bound] for calls, outcome in population.trials if np.isfinite(outcome.bound)]
         before = len(bounds) - population.checked
@@ -101,5 +110,5 @@ def with_hindsight(result: Result, evaluator: Evaluator, state: State) -> Result
         _fit=_fit(evaluator, state, seed) if description.observations else None,
         _prior=None if prior is None else description.layout.split(prior),
         _log_density=-np.array(window.energy).T if window else None,
-        _learning=_learning(state),
+        _learning=learning_curve(state),
     )

@@ -16,7 +16,7 @@ from steinray._method.emulation.state import Emulation
 from steinray._method.extension import BUDGETS
 from steinray._method.optima import Optima
 from steinray._method.plan import least_calls
-from steinray._method.population import rivals
+from steinray._method.population import rivals, sampling
 from steinray._method.state import State
 from steinray._method.subspace import wording
 from steinray._models.base import Description
@@ -120,14 +120,15 @@ def _verdict(state: State, settings: Settings, description: Description, diagnos
         more = wording.of_run(state.field_run, state.optima, settings, description, tally)
         reasons, warnings = reasons + more[0], warnings + more[1]
     elif diagnosis:
-        wanted, rough = criteria(settings) if check else settings, bool(state.chains and state.chains.schedule.rough)
+        wanted = (sampling.criteria if state.population else criteria)(settings) if check else settings
+        rough = bool(state.chains and state.chains.schedule.rough)
         reasons += words.check_reasons(diagnosis, wanted, description, tally, rough=rough)
         warnings += words.spread_warnings(diagnosis, settings, layout)
         warnings += words.divergence_warnings(diagnosis)
         optima, x = state.optima, unconstrained_draws(state)
         warnings += words.optimum_warnings(diagnosis, x, layout, optima.x, optima.values, optima.hessians, optima.mass)
         if state.population and state.population.found and description.grouping:
-            warnings += rivals.warnings_of(state.population.found, description.grouping.shared(layout.size), x, layout)
+            warnings += rivals.warnings_of(state.population.found, description.grouping, diagnosis.window, layout)
     if state.chains and state.chains.schedule.rough and not state.inspection.rough:
         warnings.append(words.ROUGH)
     if (

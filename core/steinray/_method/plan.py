@@ -184,17 +184,17 @@ def dense_instead(settings: Settings, description: Description, memory: int) -> 
         plan = fit_memory(settings, description.dimension, description.rank, memory)
     except InputError:
         return None
-    return plan if plan.particles > description.dimension else None
+    return plan if plan.particles > description.dimension or not settings.verify else None
 
 
 def choose_plan(settings: Settings, description: Description, memory: int) -> Plan:
     """By default a black box is emulated, and so is any model whose budget the exact path would spend on its start."""
     if settings.reuse and description.hierarchical:
         raise field_error("reuse", "It does not take priors that name parameters or groups. Leave the setting out.")
-    if takes_subspace(settings, description):
-        return _plan_in_subspace(settings, description, memory)
     if _suits_groups(settings, description):
         return _plan_by_group(settings, description, memory)
+    if takes_subspace(settings, description):
+        return _plan_in_subspace(settings, description, memory)
     exact = fit_memory(settings, description.dimension, description.rank, memory, _derived(description))
     obstacle = _obstacle_to_emulation(settings, description)
     if not obstacle and (needed := memory_needed(settings, replace(exact, emulate=True), description)) > memory:

@@ -12,7 +12,7 @@ from steinray._method.evaluation.archive import Archive
 from steinray._method.evaluation.evaluator import BudgetSpent, Evaluator, Spent
 from steinray._method.extension import reopened
 from steinray._method.forecast import seconds_left, work_left
-from steinray._method.hindsight import with_hindsight
+from steinray._method.hindsight import learning_curve, with_hindsight
 from steinray._method.optima import Optima
 from steinray._method.outcome import doubt_of_search, result_of
 from steinray._method.paths.emulated import EmulatedPath
@@ -151,4 +151,5 @@ class Run:
             calls_under_way=len(began),
             oldest_call_seconds=time.monotonic() - min(began) if began else None,
             usual_call_seconds=None if self.description.vectorized else self.archive.usual_seconds,
+            emulator=learning_curve(state),
         )

@@ -61,6 +61,7 @@ class Description:
     source: Mapping[str, Any] = field(default_factory=dict)  # for `Result.source`
     hierarchical: bool = False  # the model's function is not given every coordinate that its inputs depend on
     grouping: Grouping | None = None
+    own_arithmetic: bool = False  # the model is steinray's own, so a prediction for the result costs the user nothing
     has_products: bool = False  # it is an inverse problem that can be worked on by products with its Jacobian
     has_field: bool = False  # it has an adjoint, and a parameter too long for d × d matrices
     noise: Array = field(default_factory=lambda: np.empty(0, int))  # the coordinates of the noise's parameters

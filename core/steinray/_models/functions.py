@@ -29,7 +29,7 @@ class Arguments:
     ) -> None:
         self.layout = layout
         self._order = [name for name in order or layout.names if name not in hidden]
-        self._named = named
+        self._named, self._hidden = named, hidden
         self._fixed = {name: value for name, value in (fixed or {}).items() if name not in hidden}
         self._parts = [
             (name, layout.slices[name], shape)
@@ -52,6 +52,11 @@ class Arguments:
         p = {name: rows[:, part].reshape(len(rows), *shape).copy() for name, part, shape in self._parts}
         p |= {name: np.repeat(value[None], len(rows), 0) for name, value in self._fixed.items()}
         return {name: p[name] for name in self._order}
+
+    def hint(self, error: BaseException) -> str:
+        """Words to add to the failure of a function that asked for a hidden parameter."""
+        withheld = isinstance(error, KeyError) and error.args and any(error.args[0] == name for name in self._hidden)
+        return " (it is not given a parameter that the noise or another prior names)" if withheld else ""
 
     def free(self) -> Array:
         """For each number of `p`, flattened in order, whether it is sampled."""
@@ -183,7 +188,8 @@ class UserFunction:
         except (Exception, SystemExit) as error:
             if len(rows) > 1:
                 return False
-            failure = described(self.name, error)
+            what, traceback = described(self.name, error)
+            failure = what + self.arguments.hint(error), traceback
         finally:
             if log.after_call:
                 log.after_call()

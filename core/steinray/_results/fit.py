@@ -37,7 +37,7 @@ class Fit:
         what = "only the best point's prediction" if self.series[0].predicted is not None else "no prediction"
         return (
             f"This result holds {what}, so it has no band and no leave-one-out score. A run keeps more if it has "
-            "reached its draws, and has at most 500 observations. sr.predict can make them."
+            "reached its draws, and its simulator has at most 500 observations. sr.predict can make them."
         )
 
 

@@ -20,7 +20,7 @@ from steinray._models.priors.written import Written, parse
 from steinray._types import Array
 
 _STEP = 1e-6  # relative, of the central differences by a law's argument
-_TRIED = 1000  # draws of the parents, all of which must suit the law that names them
+_TRIED, _MOST_NUMBERS = 1000, 10**6  # draws of the parents, all of which must suit the law that names them
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,8 @@ class HierarchicalPrior(NamedPrior):
         return _Conditional(written, tuple(known), parents)
 
     def _require_suitable_parents(self) -> None:
-        values = self.to_user(np.random.default_rng(0).standard_normal((_TRIED, self.layout.size)))
+        tried = max(2, min(_TRIED, _MOST_NUMBERS // self.layout.size))
+        values = self.to_user(np.random.default_rng(0).standard_normal((tried, self.layout.size)))
         for name, each in self._conditionals.items():
             if np.isnan(each.arguments(values)).any():
                 raise InputError(
