@@ -62,7 +62,7 @@ def _require_fit(request: JobRequest, capacity: Capacity) -> None:
         raise Refusal(422, "cannot_be_placed", ": ".join(fault), errors=[fault])
     # Only a worker may load user code. Until one has, the least that the model can need is that of one parameter.
     description = model._target().description if model else None
-    if description and takes_subspace(request, description):
+    if description and (description.grouping or takes_subspace(request, description)):
         choose_plan(request, description, capacity.memory(nodes))
     else:
         choose_particles(request, description.dimension if description else 1, capacity.memory(nodes))

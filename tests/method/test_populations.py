@@ -38,6 +38,20 @@ def test_exact_draws_are_made_on_request_or_if_the_model_is_too_rough_to_pass_a_
 
 
 @slow
+def test_chains_that_do_not_mix_give_way_to_the_exact_path_if_it_fits(monkeypatch):
+    monkeypatch.setattr("steinray._method.population.sampling.is_too_slow", lambda chains, wanted: True)
+    known = populations.uneven()
+    result = sample(known.model, min_ess=2000)
+    assert_known(result, known)
+    assert result.emulation is None
+    monkeypatch.setattr("steinray._method.plan._peak", lambda *arguments: 10**12)
+    run = run_of(known.model, seed=0)
+    while not run.finished:
+        run.step()
+    assert (run.result().verdict.status, run.result().stats.stop_reason) == ("unverified", "memory")
+
+
+@slow
 def test_a_setting_of_transport_takes_the_usual_path():
     known = populations.uneven()
     result = sample(known.model, max_iterations=3)

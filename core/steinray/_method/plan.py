@@ -71,6 +71,8 @@ def _peak(settings: Settings, plan: Plan, d: int, rank: int | None, derived: int
 
 def memory_needed(settings: Settings, plan: Plan, description: Description, draws: int = 0) -> int:
     """Bytes at the peak, over the coordinator and the workers together, with that many bytes of draws or the usual."""
+    if plan.by_group:  # a window of draws, and the check's candidates
+        return _FITTING + 2 * _COPIES * _planned_draws(max(plan.particles, _USUAL_PARTICLES), description.dimension, 0)
     if plan.in_subspace:
         return sizes.memory_for(description, plan.particles, sizes.most_kept(settings, description, plan.particles))
     return _peak(settings, plan, description.dimension, description.rank, _derived(description), draws)
@@ -136,15 +138,25 @@ def _suits_groups(settings: Settings, description: Description) -> bool:
 
 
 def _plan_by_group(settings: Settings, description: Description, memory: int) -> Plan:
-    """Its memory is a window of draws, and the check's candidates. Both grow as the groups do."""
     n, d = settings.particles or _USUAL_PARTICLES, description.dimension
-    if (needed := _FITTING + 2 * _COPIES * _planned_draws(max(n, _USUAL_PARTICLES), d, 0)) > memory:
+    plan = Plan(n, "block", search=True, by_group=True)
+    if (needed := memory_needed(settings, plan, description)) > memory:
         raise field_error(
             "particles",
             f"{n:,} chains in {d:,} dimensions need about {needed / 1e9:,.1f} GB of memory, and there is "
             f"{memory / 1e9:,.1f} GB. Use fewer particles or groups, or a larger machine.",
         )
-    return Plan(n, "block", search=True, by_group=True)
+    return plan
+
+
+def without_groups(settings: Settings, description: Description, memory: int) -> Plan | None:
+    """For a population that must start again on the exact path, whose matrices are d × d. None if they cannot fit."""
+    try:
+        return fit_memory(
+            settings.model_copy(update={"solver": "block"}), description.dimension, description.rank, memory
+        )
+    except InputError:
+        return None
 
 
 def takes_subspace(settings: Settings, description: Description) -> bool:

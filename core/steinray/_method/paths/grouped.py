@@ -10,6 +10,7 @@ import numpy as np
 
 from steinray._method.evaluation.evaluator import Evaluator
 from steinray._method.paths import restart
+from steinray._method.plan import without_groups
 from steinray._method.population import learning, rivals, sampling, search
 from steinray._method.population.state import Chains, PopulationRun
 from steinray._method.state import State
@@ -64,8 +65,9 @@ class GroupedPath:
         return replace(state, population=run) if going.found else self._stepped_down(state, run)
 
     def _stepped_down(self, state: State, run: PopulationRun) -> State:
-        leads = run.found.values if run.found else None
-        return replace(state, plan=replace(state.plan, by_group=False), population=None, leads=leads)
+        if not (plan := without_groups(self._settings, self._evaluator.description, self._memory)):
+            return replace(state, stop_reason="memory")
+        return replace(state, plan=plan, population=None, leads=run.found.values if run.found else None)
 
     def _wanted(self, run: PopulationRun) -> Settings:
         """Stricter criteria than the usual can wait for the check."""
