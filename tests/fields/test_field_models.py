@@ -14,7 +14,7 @@ from steinray._models.calls import CallLog
 
 D = 12
 RNG = np.random.default_rng(0)
-LINKS = sparse.random_array((D, D), density=0.2, rng=1)
+LINKS = sparse.coo_array(np.random.default_rng(1).uniform(-4, 1, (D, D)).clip(0))
 PRECISION = sparse.csr_array(LINKS @ LINKS.T + sparse.diags_array(np.linspace(0.5, 3, D)))
 COVARIANCE = np.linalg.inv(PRECISION.toarray())
 ROOT = np.linalg.cholesky(COVARIANCE) @ stats.ortho_group.rvs(D, random_state=0)
