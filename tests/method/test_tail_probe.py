@@ -1,10 +1,12 @@
 """Draws that stop short of the posterior's tails do not pass, though every chain agrees."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import steinray as sr
-from method.stepping import assert_accurate, evaluator_on, sample
+from method.stepping import assert_accurate, evaluator_on, run_of, sample
 from steinray._diagnostics.criteria import Window
 from steinray._method.mcmc import tail_probe
 
@@ -51,5 +53,12 @@ def test_a_thin_curved_ridge_is_filled_to_its_ends():
 
 @pytest.mark.slow
 def test_the_verdict_says_when_draws_stop_short():
-    result = sample(sr.LogDensity(ridge, 2, grad=ridge_gradient, vectorized=True), seed=1, max_rounds=60)
-    assert any("stop short in a tail of x[" in reason for reason in result.verdict.reasons)
+    """Whether a run's own draws fall short depends on the processor's rounding, so these are cut off on purpose."""
+    run = run_of(sr.LogDensity(ridge, 2, grad=ridge_gradient, vectorized=True), seed=1)
+    while not (run.state.chains and run.state.chains.best):
+        run.step()
+    chains = run.state.chains
+    for limit, told in ((1.5, True), (np.inf, False)):
+        best = replace(chains.best, beyond=beyond(ridge, 0, limit))
+        run.state = replace(run.state, chains=replace(chains, best=best))
+        assert any("stop short in a tail of x[0]" in reason for reason in run.result().verdict.reasons) == told
