@@ -13,7 +13,9 @@ import numpy as np
 
 from steinray._method.numerics.linalg import TINY, spectral
 from steinray._method.start.coverage import MATTERS
-from steinray._method.start.thrifty.descent import Status, within_prior
+from steinray._method.start.thrifty import noise_scale
+from steinray._method.start.thrifty.descent import Status, way_between, within_prior
+from steinray._method.start.thrifty.noise_scale import NoiseScale
 from steinray._models.base import Description, Points, Target
 from steinray._records import record
 from steinray._types import Array
@@ -21,6 +23,7 @@ from steinray._types import Array
 _STEP = 0.5  # sds
 _ROUNDING = 1e-5  # of U: a second difference must be this large to survive float32, or six printed digits
 _CONVERGED = 0.5  # a Newton decrement. The optimum is under a sd away, which the emulator's own design covers
+_AFAR = 3  # a decrement, for each coordinate. Within it, a quadratic model is as good as any
 _FIRST_SD = 0.1  # of the prior's sd, or with no prior, of the point's own size
 # A curvature this far from the expected one shows that the step was too long to be local, or too short to measure.
 _TOO_LONG, _TOO_SHORT = 100, 1e-3
@@ -63,6 +66,8 @@ class QuadraticStart:
     trail: tuple[float, ...] = ()  # U after each of its rounds
     status: Status = "active"
     leader: int = -1  # the start that it has merged with, or is looking for a hill towards
+    scale: NoiseScale | None = None  # the latest whose step did better than Newton's
+    offered: NoiseScale | None = None  # whose steps follow the line's in `asked`
 
     rounds_per_step: ClassVar[int] = 3
 
@@ -199,7 +204,19 @@ class QuadraticStart:
             if not positive:
                 return replace(start, status="stalled")
             return replace(start, phase="shape", asked=self.point.x - whitened @ axes + _FAR * np.r_[axes, -axes])
-        return start._along_line(description, leads)
+        start = start._along_line(description, leads)
+        if start.decrement < _AFAR * len(gradient):
+            return start
+        inverse = np.linalg.inv(self.axes)
+        return start._offering(description, gradient, inverse @ hessian @ inverse.T, leads)
+
+    def _offering(self, description: Description, gradient: Array, hessian: Array, leads: bool) -> "QuadraticStart":
+        """Also asks for the steps that a noise scale would call for, if there seems to be one."""
+        plan = self.scale.again if self.scale and self.paired != self.steps else noise_scale.find
+        if not (scale := plan(gradient, hessian)):
+            return self
+        steps = within_prior(self.point.x[0], scale.steps, leads=leads) if description.has_prior else scale.steps
+        return replace(self, asked=np.r_[self.asked, self.point.x + steps], offered=scale)
 
     def _after_shape(self, description: Description, rises: Array) -> "QuadraticStart":
         """Newton's method reaches a normal posterior's optimum at once, and U then rises as it says."""
@@ -218,7 +235,7 @@ class QuadraticStart:
         if description.has_prior and abs(step).max() > 1:
             step = within_prior(x, _LINE[-1] * step, leads=leads) / _LINE[-1]
         steps = within_prior(x, _LINE[:, None] * step, leads=leads) if description.has_prior else _LINE[:, None] * step
-        return replace(self, phase="line", asked=self.point.x + steps)
+        return replace(self, phase="line", asked=self.point.x + steps, offered=None)
 
     def _after_line(self, description: Description, answers: Points, leads: bool) -> "QuadraticStart":
         best = int(answers.energy.argmin())
@@ -232,6 +249,10 @@ class QuadraticStart:
                 phase="hill",
                 asked=answers.x[:0],
             )
+        if self.offered and best >= len(_LINE) and fall > 0:
+            moved = replace(self, point=answers.take(np.array([best])), steps=self.steps + 1, reach=1.0, trusted=True)
+            axes = self.offered.axes_after(step)
+            return replace(moved, scale=self.offered, axes=axes, last_step=None)._measuring(description)
         whitened = np.linalg.solve(self.axes.T, step)
         if not fall > 0:
             if self.measured is not None and self.paired != self.steps and len(step) > 1:  # updates may be at fault
@@ -279,7 +300,10 @@ class QuadraticStart:
             return self if len(self.asked) else self._measuring(target.description)
         offsets = {n: np.linalg.solve(each.axes.T, (self.point.x - each.point.x)[0]) for n, each in better.items()}
         nearest = min(offsets, key=lambda number: offsets[number] @ offsets[number])
-        asked = self.point.x + _HILL[:, None] * (better[nearest].point.x - self.point.x)
+        start, end = self.point.x[0], better[nearest].point.x[0]
+        asked = way_between(target.description, start, end, _HILL)
+        if scale := better[nearest].scale or self.scale:
+            asked[:, scale.coordinate] = scale.between(start, end, _HILL)
         return replace(self, phase="hill", leader=nearest, hill_tested=self.steps, asked=asked)
 
     def _after_hill(self, description: Description, rises: Array) -> "QuadraticStart":
