@@ -230,13 +230,15 @@ def boehm() -> Any:
     ) -> Any:
         a, b, aa, ab, bb, naa, nab, nbb = s.tolist()
         phos *= 1.25e-7 * math.exp(-decay * t)
-        entering, leaving = (into * aa, in_ab * ab, into * bb), (out * naa, out_ab * nab, out * nbb)
-        made = phos * a * a, phos * a * b, phos * b * b
-        free = [(2 * leaving[i] + leaving[1]) / volumes - 2 * made[i] - made[1] for i in (0, 2)]
         return (
-            *free,
-            *(made[i] - entering[i] for i in range(3)),
-            *(volumes * entering[i] - leaving[i] for i in range(3)),
+            (2 * out * naa + out_ab * nab) / volumes - phos * a * (2 * a + b),
+            (2 * out * nbb + out_ab * nab) / volumes - phos * b * (2 * b + a),
+            phos * a * a - into * aa,
+            phos * a * b - in_ab * ab,
+            phos * b * b - into * bb,
+            volumes * into * aa - out * naa,
+            volumes * in_ab * ab - out_ab * nab,
+            volumes * into * bb - out * nbb,
         )
 
     def forward(p: Any) -> Any:
