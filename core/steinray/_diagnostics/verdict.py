@@ -213,7 +213,8 @@ def spread_warnings(diagnosis: Diagnosis, settings: Settings, layout: Layout) ->
 
 
 RELIABLE_DRAWS = 30  # effective draws in a mode, which give its weight to a fifth
-_LAPLACES_ERROR = 10  # times too large, that a mass may be
+_LAPLACES_ERROR = 10  # the factor by which a mass may be wrong
+LIGHTEST = 1e-4  # of the heaviest mass. Laplace's method seldom misses by so much that a lighter mode would be drawn
 NO_MASS = 1e-12  # to change a sd, a lighter optimum would have to lie a million sds away
 _NEAR_SDS = 6  # of the χ² distance from an optimum: a draw within them belongs to it
 _NOTABLE_GROWTH = 1.1  # of a sd: the limit of what counts as accurate
@@ -235,11 +236,12 @@ def optimum_warnings(
         elsewhere = values[(offsets @ hessians[k] * offsets).sum(1) > d + _NEAR_SDS * np.sqrt(2 * d)]
         if len(elsewhere) < len(values) / 2 or min(expected[k], len(values) - len(elsewhere)) >= RELIABLE_DRAWS:
             continue
-        growth = np.sqrt(1 - mass + mass * (optima[k] - elsewhere.mean(0)) ** 2 / elsewhere.var(0))
+        most = mass * (_LAPLACES_ERROR if mass <= LIGHTEST * masses.max() else 1)  # no move is aimed at such a mode
+        growth = np.sqrt(1 - most + most * (optima[k] - elsewhere.mean(0)) ** 2 / elsewhere.var(0))
         if len(rows := np.flatnonzero(growth > _NOTABLE_GROWTH)):
             warnings.append(
                 f"The optimum at {layout.describe(optima[k])} holds about {mass:.2g} of the mass, too little "
-                f"to be drawn reliably, yet it makes the sd of {_worst_first(layout, rows, growth)} up to "
+                f"to be drawn reliably, yet it may make the sd of {_worst_first(layout, rows, growth)} up to "
                 f"{growth.max():.2g} times as large. Read the quantiles, or exclude it in the prior."
             )
     return warnings[:_MOST_NAMED]

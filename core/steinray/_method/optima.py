@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from steinray._diagnostics.verdict import NO_MASS
+from steinray._diagnostics.verdict import LIGHTEST, NO_MASS
 from steinray._method.numerics.linalg import ScaledEigen, dot
 from steinray._method.scouts import Scouts
 from steinray._models.base import Description, Target
@@ -48,6 +48,11 @@ class Optima:
     def has_converged(self) -> bool:
         """The best of them."""
         return bool(len(self.x) and (self.converged is None or self.converged[0]))
+
+    @property
+    def may_be_drawn(self) -> Array:
+        """For each. The verdict warns of the others, if they could change a sd."""
+        return np.asarray(self.mass > LIGHTEST * self.mass.max(initial=0))
 
     def that_matter(self) -> "Optima":
         """Without those that are too light to change any sd. A search of many starts can find hundreds of them."""

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from steinray._method.emulation import design, regions
+from steinray._method.emulation.check import MOST_ERROR
 from steinray._method.emulation.pool import pool_of
 from steinray._method.emulation.regions import Region
 from steinray._method.emulation.state import Emulation
@@ -72,7 +73,8 @@ def _learn(
     # The search's calls lie in clusters, so however many of them are nodes, better ones can take their place.
     nodes = min(max(len(patch.nodes) for patch in emulator.patches), progress[-1][0] - progress[0][0])
     if _has_stopped_improving(progress, nodes):
-        return replace(emulation, given_up=True)
+        # A check costs a tenth of what exact draws do, and often finds less than was expected.
+        return replace(emulation, given_up=bool(emulation.checks) or pool.expected_bound > MOST_ERROR)
     least = fit.fewest_nodes(len(emulated_coordinates(target.description)))
     count = max(least, round(_growth(excess) * sum(len(patch.nodes) for patch in emulator.patches)))
     return replace(emulation, design=design.next_design(emulator, pool, count))

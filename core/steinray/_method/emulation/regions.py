@@ -47,10 +47,10 @@ _NEGLIGIBLE = 0.002  # of a variance. Laplace's method can miss a mass several t
 
 
 def around(rng: np.random.Generator, optima: Optima) -> tuple[Region, ...]:
-    """From Laplace's method: a region for each group of optima that could change some mean or sd."""
+    """From Laplace's method: a region for each group of optima that could be drawn, and change a mean or sd."""
     variances, heaviest = np.einsum("kii->ki", np.linalg.inv(optima.hessians)), optima.mass.argmax()
     spread = ((optima.x - optima.x[heaviest]) ** 2 + variances) / variances[heaviest]
-    groups = optima.groups(np.flatnonzero(optima.mass * spread.max(1) >= _NEGLIGIBLE))
+    groups = optima.groups(np.flatnonzero(optima.may_be_drawn & (optima.mass * spread.max(1) >= _NEGLIGIBLE)))
     return tuple(_of_optima(rng, optima, np.array(group)) for group in groups)
 
 

@@ -10,7 +10,6 @@ from steinray._method.optima import Optima
 from steinray._records import record
 from steinray._types import Array
 
-_LIGHTEST = 1e-4  # of the heaviest mass. Laplace's method seldom misses by so much that a lighter mode would be drawn
 _WORTH_JUMPING = 0.005  # of the mass, outside the heaviest mode. Less is left to the usual independence proposals
 _FAR_APART = 10  # a ratio of variances. Under it, steps that suit all the modes are at most three times too long
 _UNLIKE = 100  # a ratio of volumes. Over it, a step from the wider mode seldom lands in the narrower, however near
@@ -29,7 +28,7 @@ class Modes:
     @classmethod
     def among(cls, optima: Optima) -> "Modes | None":
         """None if nearly all of the mass is in one place, or in places that one covariance describes."""
-        groups = optima.groups(np.flatnonzero(optima.mass > _LIGHTEST * optima.mass.max(initial=0)))
+        groups = optima.groups(np.flatnonzero(optima.may_be_drawn))
         if sum(optima.mass[group].sum() for group in groups[1:]) < _WORTH_JUMPING:
             return None
         rows = np.concatenate(groups)
