@@ -9,7 +9,8 @@ from harness import needs_cases
 from method.stepping import evaluator_on, sample
 from steinray._method.evaluation.curvature import evaluate
 from steinray._method.mcmc.coordinates import fit, scales
-from steinray._method.mcmc.coordinates.warp import Basis, Warp, through
+from steinray._method.mcmc.coordinates.mapped import through
+from steinray._method.mcmc.coordinates.warp import Basis, Warp
 from steinray._models.base import Order
 
 

@@ -9,7 +9,7 @@ from steinray._diagnostics import evidence
 from steinray._method.evaluation.density import ShardedDensity
 from steinray._method.evaluation.evaluator import BudgetSpent
 from steinray._method.mcmc import adaptation, checking, tuning
-from steinray._method.mcmc.coordinates.warp import through
+from steinray._method.mcmc.coordinates.mapped import through
 from steinray._method.mcmc.moves.base import MetropolisHastings
 from steinray._method.mcmc.moves.independence import Independence
 from steinray._method.mcmc.moves.shared_round import SharedRound

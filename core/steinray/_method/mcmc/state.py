@@ -6,7 +6,7 @@ import numpy as np
 
 from steinray._diagnostics.criteria import Diagnosis, Window
 from steinray._method.emulator.density import Emulator
-from steinray._method.mcmc.coordinates.warp import Warp
+from steinray._method.mcmc.coordinates.mapped import Map
 from steinray._method.mcmc.modes import Modes
 from steinray._method.mcmc.moves.base import Move, Training
 from steinray._method.mcmc.moves.delayed_acceptance import DelayedAcceptance
@@ -91,8 +91,8 @@ class Chains:
     best: Diagnosis | None = None  # of the window that came closest to passing, which is the result
     transitions: int = 0
     stop_reason: str | None = None
-    warp: Warp | None = None  # `points`, the kernel, the window and what was evaluated are in its terms
-    best_warp: Warp | None = None  # the same, for `best`
+    warp: Map | None = None  # `points`, the kernel, the window and what was evaluated are in its terms
+    best_warp: Map | None = None  # the same, for `best`
 
     @property
     def tuning_left(self) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from steinray._diagnostics import convergence
 from steinray._method.evaluation.density import ShardedDensity
 from steinray._method.mcmc import adaptation
-from steinray._method.mcmc.coordinates.warp import through
+from steinray._method.mcmc.coordinates.mapped import through
 from steinray._method.mcmc.moves.hmc import TARGET_ACCEPTANCE, Hmc
 from steinray._method.mcmc.moves.shared_round import RoundInfo
 from steinray._method.mcmc.schedule import Mixing

@@ -6,7 +6,8 @@ import numpy as np
 
 from steinray._method.evaluation.curvature import evaluate
 from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS, ShardedDensity
-from steinray._method.mcmc.coordinates import fit, scales
+from steinray._method.mcmc.coordinates import fit, scales, stretch
+from steinray._method.mcmc.coordinates.mapped import Map
 from steinray._method.mcmc.coordinates.warp import AT_ONCE, Warp
 from steinray._method.mcmc.state import Chains, Experience
 from steinray._method.numerics.linalg import TINY, cholesky, covariance, farthest_points
@@ -25,13 +26,13 @@ def matrices_needed(d: int) -> int:
     return (3 * _POINTS + 2 * AT_ONCE + _POINTS) * (d <= _MOST_WARPED)
 
 
-def _probes(rng: np.random.Generator, states: Array, warp: Warp | None, has_prior: bool) -> Array:
+def _probes(rng: np.random.Generator, states: Array, warp: Map | None, has_prior: bool) -> Array:
     """Some of the states, and some far ones, in the original coordinates."""
     states = rng.permutation(np.unique(states, axis=0))
-    columns = warp.scales if warp else np.arange(states.shape[1])
+    columns = warp.scales if isinstance(warp, Warp) else np.arange(states.shape[1])
     mean, sd = states[:, columns].mean(0), np.maximum(states[:, columns].std(0), TINY)
     far = states[farthest_points((states[:, columns] - mean) / sd, min(len(states), _POINTS) // 4)]
-    if warp:
+    if isinstance(warp, Warp):
         limit = np.maximum(PLAUSIBLE_PRIOR_SDS, abs(far[:, columns])) if has_prior else np.inf
         far[:, columns] = (mean + _OUTWARDS * (far[:, columns] - mean)).clip(-limit, limit)
     x = np.unique(np.r_[states[: _POINTS - len(far)], far], axis=0)
@@ -56,7 +57,8 @@ def relearnt(density: ShardedDensity, rng: np.random.Generator, chains: Chains, 
     if len(rows := np.flatnonzero(points.smooth)) < _FEWEST_POINTS:
         return chains
     points, hessians = points.take(rows), curvature.fetch(density, rows)
-    maps = [None, old, *(fit.fit(points, hessians, each) for each in scales.candidates(points.x, hessians))]
+    warps = (fit.fit(points, hessians, each) for each in scales.candidates(points.x, hessians))
+    maps = [None, old, stretch.fit(points.x, hessians, description.has_prior), *warps]
     seen = old.unwarped(chains.experience.evaluated) if old else chains.experience.evaluated
     misfits = np.array([_misfit(warp.warped(seen) if warp else seen) for warp in maps])
     misfits[0] *= _REAL_GAIN
@@ -64,7 +66,7 @@ def relearnt(density: ShardedDensity, rng: np.random.Generator, chains: Chains, 
     return in_coordinates(chains, maps[misfits.argmin()])
 
 
-def in_coordinates(chains: Chains, new: Warp | None) -> Chains:
+def in_coordinates(chains: Chains, new: Map | None) -> Chains:
     """The chains, and the points that they have seen, under another map or none. Their kernel must be fitted anew."""
 
     def moved(points: Points) -> Points:
@@ -80,7 +82,7 @@ def in_coordinates(chains: Chains, new: Warp | None) -> Chains:
 _DIFFERENCE = 1e-4  # in the new coordinates, where a sd is about 1
 
 
-def in_terms_of(warp: Warp, experience: Experience) -> Experience:
+def in_terms_of(warp: Map, experience: Experience) -> Experience:
     """With the optima alone as its centres, in the new coordinates, so that the chains can still reach them."""
     d, optima = len(experience.metric), experience.optima
     x, hessians = (optima.x, optima.hessians) if optima else (np.empty((0, d)), np.empty((0, d, d)))

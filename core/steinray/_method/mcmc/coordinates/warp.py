@@ -1,4 +1,4 @@
-"""A triangular transport map, and the density that it makes of the posterior.
+"""A triangular transport map.
 
 In a hierarchical model, a few coordinates h set the scale, the correlations and the mean of all the others, u. Given h,
 those are about normal. The map keeps h, and whitens u by that normal:
@@ -7,20 +7,17 @@ those are about normal. The map keeps h, and whitens u by that normal:
 
 with D diagonal and N unit lower triangular. So it finds the centred form where the data are rich, the non-centred form
 where they are poor, and everything between. Osmundsen, Kleppe and Liesenfeld (2021) build such a map from a declared
-structure. Here it is learnt. The chains are exact under any map, however wrong.
+structure. Here it is learnt.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import expit
 
-from steinray._method.evaluation.density import Density
 from steinray._method.numerics.linalg import dot
-from steinray._models.base import Description, Order, Points, Target
+from steinray._models.base import Points
 from steinray._records import record
 from steinray._types import Array
 
@@ -113,7 +110,7 @@ class Warp:
         (size, lower, _), gradient = self.parts(z), points.gradient.copy()
         gradient[:, self.rest] = solve_unit_upper(lower, gradient[:, self.rest]) / size
         gradient[:, self.scales] += self._by_scales(points.x, z, gradient[:, self.rest], size)
-        return _finite(replace(points, x=z, energy=points.energy + np.log(size).sum(1), gradient=gradient))
+        return finite(replace(points, x=z, energy=points.energy + np.log(size).sum(1), gradient=gradient))
 
     def unwarped(self, points: Points) -> Points:
         if pieces := _pieces(len(points)):
@@ -122,34 +119,11 @@ class Warp:
         gradient[:, self.scales] -= self._by_scales(x, points.x, gradient[:, self.rest], size)
         y = gradient[:, self.rest] * size
         gradient[:, self.rest] = y + (y[:, None, :] @ lower)[:, 0]
-        return _finite(replace(points, x=x, energy=points.energy - np.log(size).sum(1), gradient=gradient))
+        return finite(replace(points, x=x, energy=points.energy - np.log(size).sum(1), gradient=gradient))
 
 
-def _finite(points: Points) -> Points:
+def finite(points: Points) -> Points:
+    """The points, with whatever a map has made infinite ruled out."""
     energy = np.where(np.isfinite(points.energy), points.energy, np.inf)
     smooth = points.smooth & np.isfinite(energy) & np.isfinite(points.gradient).all(1)
     return replace(points, energy=energy, gradient=np.where(smooth[:, None], points.gradient, 0), smooth=smooth)
-
-
-@dataclass(frozen=True)
-class WarpedDensity:
-    """The posterior of z, as a `Density`."""
-
-    density: Density
-    warp: Warp
-
-    @property
-    def description(self) -> Description:
-        return self.density.description
-
-    def points(self, x: Array, order: Order) -> Points:
-        original = self.warp.inverse(x)
-        original[~np.isfinite(original).all(1)] = np.nan
-        return self.warp.warped(self.density.points(original, order), x)
-
-    def apply(self, jobs: Sequence[Callable[[Target], Any]]) -> list[Any]:
-        return self.density.apply(jobs)
-
-
-def through(warp: Warp | None, density: Density) -> Density:
-    return WarpedDensity(density, warp) if warp else density

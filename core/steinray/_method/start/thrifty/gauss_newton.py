@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from steinray._method.numerics.linalg import TINY
+from steinray._method.start.coverage import ONE_MODE
 from steinray._method.start.thrifty.descent import LONGEST_STEP, Status, within_prior
 from steinray._method.start.thrifty.noise import with_best_noise
 from steinray._models.base import Points, Target
@@ -225,18 +226,38 @@ class GaussNewtonStart:
         return sign < 0 and cosine > _ALIKE
 
     def shares_basin(self, target: Target, better: "GaussNewtonStart") -> bool:
-        """Whether this start's outputs are about what the better one's linear model says, with no fold between them."""
+        """Whether this start's outputs are about what the better one's linear model says, with no fold between them.
+
+        It is also so if the two lie on one ridge.
+        """
         if self.jacobian is None or better.jacobian is None or not better.fresh:
             return False
         if self.prior_weight < better.prior_weight and better.decrement > 1:  # the prior may yet pull that one away
             return False
         offset = (self.point.x - better.point.x)[0, target.description.model_inputs]
         change = better.jacobian @ offset
-        both = np.column_stack([change, (self.point.predicted - better.point.predicted)[0] - change])
-        change, miss = target.linearised(better.point.x, better.point.predicted).weigh(both[None])[0].T
-        return bool(
-            np.linalg.norm(miss) < _LINEAR * np.linalg.norm(change) and better._orientation(target, self)[0] > 0
+        both = np.column_stack([change, (self.point.predicted - better.point.predicted)[0]])
+        weigh = target.linearised(better.point.x, better.point.predicted).weigh
+        change, gap = weigh(both[None])[0].T
+        if np.linalg.norm(gap - change) < _LINEAR * np.linalg.norm(change):
+            return better._orientation(target, self)[0] > 0
+        return bool(self.fresh and gap @ gap < ONE_MODE) and _on_one_ridge(
+            weigh(better.jacobian[None])[0], weigh(self.jacobian[None])[0], offset, gap
         )
+
+
+def _on_one_ridge(first: Array, second: Array, offset: Array, gap: Array) -> bool:
+    """Of two points that fit alike, from their Jacobians and the `gap` in their outputs, all in the noise's units.
+
+    Where the data leave some directions free, starts end all along a curved ridge. The outputs between two of them
+    are a parabola, where between two aliases they are not. They are between two twins, but there some slope is reversed.
+    """
+    if not np.linalg.norm(gap - (first + second) @ offset / 2) < _LINEAR * np.linalg.norm(first @ offset):
+        return False
+    left, sizes, right = np.linalg.svd(first, full_matrices=False)
+    informed = sizes > 1
+    ratios = left[:, informed].T @ second @ right[informed].T / sizes[informed]
+    return bool((np.linalg.eigvals(ratios).real > 0).all())
 
 
 def _jacobian(target: Target, point: Points, differences: Points) -> Array:
