@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import fft
-from scipy.special import ndtri
+from scipy.special import gammaincinv, ndtri
 
 from steinray._types import Array
 
@@ -124,8 +124,24 @@ def tail_index(draws: Array) -> Array:
     """
     squares = _squares(draws).reshape(len(draws), -1)
     count = min(int(3 * squares.shape[1] ** 0.5), squares.shape[1] // 2)
-    top = np.log(np.partition(squares, -count, axis=1)[:, -count:])
+    return _hill(squares, count)
+
+
+def _hill(values: Array, count: int) -> Array:
+    top = np.log(np.partition(values, -count, axis=1)[:, -count:])
     return (top.sum(1) - count * top.min(1)) / (count - 1)
+
+
+_RISK = 0.001  # that a bound is too low by chance
+
+
+def far_tail_index(draws: Array) -> Array:
+    """An upper bound on that index at the tail's very end, from the quarter of the chains that went furthest.
+
+    A long shoulder looks heavy from within. This is small once many independent chains have seen where it ends.
+    """
+    count = max(2, draws.shape[1] // 4)
+    return np.asarray(_hill(_squares(draws).max(2), count) * (count - 1) / gammaincinv(count - 1, _RISK))
 
 
 _FEWEST_DRAWS = 4  # each half of a chain needs two for a variance

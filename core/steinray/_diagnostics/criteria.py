@@ -96,15 +96,20 @@ class Diagnosis:
     beyond: Array  # the mass that a probe found past the last draws
 
     @classmethod
-    def of(cls, window: Window) -> "Diagnosis":
-        """The sd is checked on the unconstrained scale: a lognormal-like parameter is well sampled all the same."""
+    def of(cls, window: Window, *, has_prior: bool = False) -> "Diagnosis":
+        """The sd is checked on the unconstrained scale: a lognormal-like parameter is well sampled all the same.
+
+        A prior is normal on that scale, so with one every tail does end, and it is enough to have seen where.
+        """
         x, values = np.array(window.x), np.array(window.values)
         ess = np.minimum(by_parameter(convergence.ess_bulk, values), by_parameter(convergence.ess_tail, values))
-        spread = by_parameter(convergence.relative_sd_error, x), by_parameter(convergence.tail_index, x)
+        sd_error, index = by_parameter(convergence.relative_sd_error, x), by_parameter(convergence.tail_index, x)
+        if has_prior and x.shape[1] > 1:
+            index = np.minimum(index, by_parameter(convergence.far_tail_index, x))
         rhat = by_parameter(convergence.rhat, values)
         if values.shape != x.shape:  # a derived quantity may be a constant, and then has nothing to converge to
             rhat[~(np.ptp(values, axis=(0, 1)) > _CONSTANT * abs(values[0, 0]))] = 1
-        return cls(window, rhat, ess, *spread, np.zeros(x.shape[2]))
+        return cls(window, rhat, ess, sd_error, index, np.zeros(x.shape[2]))
 
     def faults(self, settings: Settings) -> dict[str, Array]:
         """For each check, the parameters that fail it. NaN fails."""

@@ -15,7 +15,7 @@ from steinray._settings import Settings
 
 def check_window(density: Density, settings: Settings, chains: Chains, *, probe_tails: bool) -> Chains:
     """Records what the check found. The tails are probed if `probe_tails`, and always before a window passes."""
-    diagnosis = Diagnosis.of(chains.window)
+    diagnosis = Diagnosis.of(chains.window, has_prior=density.description.has_prior)
     if probe_tails or not diagnosis.faults(settings):
         chains, diagnosis = _probed(density, chains, diagnosis)
     passed = not diagnosis.faults(settings)
