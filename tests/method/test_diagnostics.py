@@ -58,6 +58,16 @@ def test_the_tail_index_of_a_student_t_is_two_over_its_freedom(freedom):
     assert convergence.by_parameter(convergence.tail_index, window)[0] == pytest.approx(2 / freedom, rel=0.15)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_the_far_tail_index_bounds_a_heavy_tail_and_clears_a_shoulder_that_ends(seed):
+    rng, shape = np.random.default_rng(seed), (100, 128, 1)
+    shoulder = np.where(rng.random(shape) < 0.015, rng.uniform(0, 30, shape), rng.normal(size=shape))
+    window = np.concatenate([rng.standard_t(2.5, shape), shoulder], 2)
+    assert (convergence.by_parameter(convergence.tail_index, window) > 0.7).all()
+    heavy, ended = convergence.by_parameter(convergence.far_tail_index, window)
+    assert ended < 0.7 < heavy
+
+
 def test_evidence_is_the_mean_weight_and_is_withheld_when_the_weights_are_wild():
     x = np.random.default_rng(0).normal(size=5000)
     found = evidence.estimate(1000 + stats.norm(0.2, 0.7).logpdf(x) - stats.norm.logpdf(x))

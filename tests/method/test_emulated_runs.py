@@ -239,3 +239,15 @@ def test_a_rare_far_mode_is_no_reason_to_give_up_the_emulator(share):
         assert "too little to be drawn reliably" in str(result.verdict)
     else:
         assert result.draws["x"][:, 0].std() == pytest.approx(np.sqrt(0.01 + 16 * share * (1 - share)), rel=0.1)
+
+
+def test_a_mode_too_light_to_be_drawn_is_not_emulated_but_is_named():
+    def logp(x):
+        return np.logaddexp(*(np.log(w) - ((x - [c, 0]) ** 2).sum() / 0.02 for w, c in [(1, 2), (3e-5, -2)]))
+
+    run = run_of(sr.LogDensity(logp, 2), seed=0)
+    while not run.finished:
+        run.step()
+    assert (len(run.state.optima.x), len(run.state.emulation.regions)) == (2, 1)
+    assert run.result().verdict.status == "verified"
+    assert "too little to be drawn reliably" in str(run.result().verdict)

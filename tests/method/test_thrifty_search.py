@@ -6,7 +6,7 @@ import pytest
 import steinray as sr
 from method.stepping import run_of, sample
 from steinray._method.start.coverage import Coverage
-from steinray._method.start.thrifty import candidates, images, search
+from steinray._method.start.thrifty import candidates, images, noise_scale, search
 
 
 def optima_of(model, seed):
@@ -38,6 +38,64 @@ def test_a_densitys_optimum_and_curvature_are_found_in_any_units(seed):
     assert optima.converged.tolist() == [True]
     np.testing.assert_allclose(inverse @ (optima.x[0] - mean), 0, atol=0.2)
     np.testing.assert_allclose(factor.T @ optima.hessians[0] @ factor, np.eye(d), atol=0.2)
+
+
+def regression(seed):
+    """As a bare density, with the least-squares coefficients and the most probable noise."""
+    rng = np.random.default_rng(seed)
+    design = np.c_[np.ones(300), rng.normal(50, 5, (300, 3))]
+    y = design @ rng.normal(0, 3, 4) + rng.normal(0, 10 ** rng.uniform(-2, 1), 300)
+    best, (squares,) = np.linalg.lstsq(design, y, rcond=None)[:2]
+
+    def logp(p):
+        return -300 * np.log(p["sd"]) - ((y - design @ p["b"]) ** 2).sum() / p["sd"] ** 2 / 2
+
+    return sr.LogDensity(logp, {"b": sr.Real(4), "sd": sr.Positive()}), np.r_[best, np.log(squares / 299) / 2]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_regression_with_unknown_noise_is_searched_in_a_few_steps(seed):
+    model, best = regression(seed)
+    run = run_of(model, seed=seed)
+    while not run.state.emulation:
+        leader = run.state.thrifty_search and run.state.thrifty_search.starts[0]
+        run.step()
+    ((found,), (hessian,)), offset = (run.state.optima.x, run.state.optima.hessians), run.state.optima.x[0] - best
+    assert offset @ hessian @ offset < 0.1, found
+    assert leader.scale.coordinate == 4
+    assert leader.steps <= 8
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_noise_scale_is_told_from_one_hessian_and_its_step_lands_on_the_optimum(seed):
+    rng = np.random.default_rng(seed)
+    root, b, s, j = rng.normal(size=(3, 3)), rng.normal(size=3), rng.normal(), seed % 4
+    block, weight, order = root @ root.T, np.exp(-2 * s), np.insert(np.arange(3), j, 3)
+    least = b @ block @ b / 2  # U = 50 s + exp(−2s) (least + bᵀ block b / 2)
+    slope, misfit = weight * block @ b, 2 * weight * least
+    hessian = np.block([[weight * block, -2 * slope[:, None]], [-2 * slope, 4 * misfit]])
+    gradient = np.r_[slope, 50 - 2 * misfit][order]
+    scale = noise_scale.find(gradient, hessian[order][:, order], gradient, np.full(4, 1e-12))
+    assert (scale.coordinate, scale.rate) == (j, pytest.approx(-2))
+    np.testing.assert_allclose(
+        np.r_[b, s][order] + scale.steps[0], np.r_[0, 0, 0, np.log(least / 25) / 2][order], atol=1e-9
+    )
+
+
+def test_starts_that_end_along_one_curved_ridge_are_one_optimum():
+    def forward(p):
+        return [np.log(np.exp(2 * p["a"]) + np.exp(2 * p["b"]) + np.exp(2 * p["c"]))]
+
+    model = sr.InverseProblem(forward, [0.5], dict.fromkeys("abc", "normal(0, 1)"), 1e-3)
+    assert [len(optima_of(model, seed).x) for seed in range(3)] == [1, 1, 1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_aliases_beside_a_free_direction_are_not_taken_for_one_ridge(seed):
+    model = sr.InverseProblem(
+        lambda p: [np.sin(p["a"]), np.cos(p["a"])], [0, -1], {"a": "normal(0, 2)", "free": "normal(0, 1)"}, 0.01
+    )
+    np.testing.assert_allclose(np.sort(optima_of(model, seed).values[:2, 0]), [-np.pi, np.pi], rtol=0.01)
 
 
 @pytest.mark.parametrize("k", [1, 2, 3, 10, 11, 35])

@@ -227,8 +227,9 @@ def _worth_extending(schedule: Schedule, check: Check) -> bool:
     only_needs_draws = schedule.phase == "delayed_acceptance" and check.chains_agree and check.all_moving
     if only_needs_draws and check.length < _LONGEST_CHEAP:
         return True
-    if not schedule.cheap and schedule.planned > 2 * FIRST_LENGTH:  # a new window would take much of the budget
-        return check.length < _MOST_HMC_GROWTH * schedule.planned and check.shortfall < _MOST_HMC_GROWTH
+    if not schedule.cheap:  # the first window's moves have the most to gain from being fitted again
+        growth = _MOST_HMC_GROWTH if schedule.planned > 2 * FIRST_LENGTH else _MOST_GROWTH
+        return check.length < _MOST_HMC_GROWTH * schedule.planned and check.shortfall < growth
     return check.length < _MOST_GROWTH * schedule.planned and check.shortfall < _NARROWLY
 
 

@@ -249,8 +249,8 @@ class GaussNewtonStart:
 def _on_one_ridge(first: Array, second: Array, offset: Array, gap: Array) -> bool:
     """Of two points that fit alike, from their Jacobians and the `gap` in their outputs, all in the noise's units.
 
-    Where the data leave some directions free, starts end all along a curved ridge. The outputs between two of them
-    are a parabola, where between two aliases they are not. They are between two twins, but there some slope is reversed.
+    Where the data leave some directions free, starts end all along a curved ridge. Between two of them the outputs
+    follow a parabola. Between two aliases they do not. Between two twins they do, but some slope is reversed.
     """
     if not np.linalg.norm(gap - (first + second) @ offset / 2) < _LINEAR * np.linalg.norm(first @ offset):
         return False

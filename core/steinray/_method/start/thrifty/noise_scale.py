@@ -38,15 +38,17 @@ _PARALLEL = 0.99  # a squared cosine, of the rest of the gradient and its change
 _FEWEST = 3  # coordinates. With two, the rest of the gradient is one number, and parallel to anything
 
 
-def find(gradient: Array, hessian: Array) -> NoiseScale | None:
+def find(gradient: Array, hessian: Array, secants: Array, differences: Array) -> NoiseScale | None:
+    """The Hessian's mixed terms are one-sided, over `differences`. So they follow the `secants` over the same."""
     if len(gradient) < _FEWEST:
         return None
     units = (1 - np.eye(len(gradient))) / np.sqrt(abs(np.diag(hessian)))  # row j leaves out coordinate j
-    slopes, changes = units * gradient, units * hessian
+    slopes, changes = units * secants, units * hessian
     shared, own = (slopes * changes).sum(1), (slopes**2).sum(1)
     alignment = np.nan_to_num(shared**2 / own / (changes**2).sum(1))
-    likeliest = (int(j) for j in np.argsort(-alignment) if alignment[j] > _PARALLEL)
-    return next(filter(None, (_planned(j, shared[j] / own[j], gradient, hessian) for j in likeliest)), None)
+    rates = np.log1p(shared / own * differences) / differences
+    likeliest = (int(j) for j in np.argsort(-alignment) if alignment[j] > _PARALLEL and np.isfinite(rates[j]))
+    return next(filter(None, (_planned(j, rates[j], gradient, hessian) for j in likeliest)), None)
 
 
 _MOST_EXPLAINED = 3  # times the misfit. No step can remove more than all of it, but differences are rough

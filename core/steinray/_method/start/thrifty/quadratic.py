@@ -205,18 +205,19 @@ class QuadraticStart:
                 return replace(start, status="stalled")
             return replace(start, phase="shape", asked=self.point.x - whitened @ axes + _FAR * np.r_[axes, -axes])
         start = start._along_line(description, leads)
-        if start.decrement < _AFAR * len(gradient):
+        if start.decrement < _AFAR * len(gradient) or not (scale := self._noise_scale(hessian)):
             return start
-        inverse = np.linalg.inv(self.axes)
-        return start._offering(description, gradient, inverse @ hessian @ inverse.T, leads)
-
-    def _offering(self, description: Description, gradient: Array, hessian: Array, leads: bool) -> "QuadraticStart":
-        """Also asks for the steps that a noise scale would call for, if there seems to be one."""
-        plan = self.scale.again if self.scale and self.paired != self.steps else noise_scale.find
-        if not (scale := plan(gradient, hessian)):
-            return self
         steps = within_prior(self.point.x[0], scale.steps, leads=leads) if description.has_prior else scale.steps
-        return replace(self, asked=np.r_[self.asked, self.point.x + steps], offered=scale)
+        return replace(start, asked=np.r_[start.asked, self.point.x + steps], offered=scale)
+
+    def _noise_scale(self, hessian: Array) -> NoiseScale | None:
+        """If there seems to be one. `hessian` is along the axes."""
+        (along, diagonal), inverse = self._differences(), np.linalg.inv(self.axes)
+        gradient, hessian = inverse @ along, inverse @ hessian @ inverse.T
+        if self.paired != self.steps:
+            return self.scale.again(gradient, hessian) if self.scale else None
+        downhill = -self._length * np.sign(along + TINY)
+        return noise_scale.find(gradient, hessian, inverse @ (along + downhill * diagonal / 2), downhill @ self.axes)
 
     def _after_shape(self, description: Description, rises: Array) -> "QuadraticStart":
         """Newton's method reaches a normal posterior's optimum at once, and U then rises as it says."""
@@ -250,9 +251,11 @@ class QuadraticStart:
                 asked=answers.x[:0],
             )
         if self.offered and best >= len(_LINE) and fall > 0:
-            moved = replace(self, point=answers.take(np.array([best])), steps=self.steps + 1, reach=1.0, trusted=True)
-            axes = self.offered.axes_after(step)
-            return replace(moved, scale=self.offered, axes=axes, last_step=None)._measuring(description)
+            moved = replace(self, point=answers.take(np.array([best])), steps=self.steps + 1, reach=1.0)
+            axes, trusted = self.offered.axes_after(step), self.paired == self.steps
+            return replace(moved, scale=self.offered, axes=axes, trusted=trusted, last_step=None)._measuring(
+                description
+            )
         whitened = np.linalg.solve(self.axes.T, step)
         if not fall > 0:
             if self.measured is not None and self.paired != self.steps and len(step) > 1:  # updates may be at fault
