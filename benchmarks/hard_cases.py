@@ -140,6 +140,22 @@ def ridge(dimension: int = 4, width: float = 0.05) -> Case:
     )
 
 
+def plateaus(dimension: int = 24) -> Case:
+    """Rates that the data bound sharply from below, and that only a wide prior bounds from above."""
+    rotation = stats.ortho_group.rvs(dimension, random_state=0)  # it hides from an emulator that they are independent
+
+    def forward(p: Any) -> Any:
+        return 1 / p["rate"] @ rotation.T
+
+    def jacobian(p: Any) -> Any:
+        return -rotation / p["rate"][:, None] ** 2
+
+    prior, grid = {"rate": stats.lognorm(np.full(dimension, 3))}, np.linspace(-4, 18, 4000)
+    model = sr.InverseProblem(forward, 2.5 * rotation.sum(1), prior, 1, jacobian=jacobian, vectorized=True)
+    truth = _on_grid(grid, -((grid / 3) ** 2 + (np.exp(-grid) - 2.5) ** 2) / 2)
+    return Case(model, lambda draws: _errors(np.log(draws["rate"]), *truth))
+
+
 def latent_process(*, centred: bool, count: int = 20) -> Case:
     """A Gaussian process with an unknown size and length. Its noise is normal, so those two have a closed form."""
     import jax.numpy as jnp
@@ -196,6 +212,7 @@ HARD: dict[str, Callable[[], Case]] = {
     "eight_schools_centred": lambda: Case(cases.eight_schools(centred=True), partial(cases.errors, "eight_schools")),
     "theophylline_all": lambda: Case(cases.theophylline_all(), partial(cases.errors, "theophylline_all")),
     "ridge": ridge,
+    "plateaus": plateaus,
     "latent_process": partial(latent_process, centred=False),
     "latent_process_centred": partial(latent_process, centred=True),
     "boehm": boehm,

@@ -26,7 +26,7 @@ POINTS = 3
 MODELS = """
 import jax, jax.numpy as jnp, numpy as np, numpyro, numpyro.distributions as nd, pandas as pd, pymc as pm, pytensor
 import steinray as sr
-from scipy import stats
+from scipy import sparse, stats
 
 T = np.linspace(0, 3, 6)
 Y = np.array([9.0, 6, 4, 3, 1, 1])
@@ -102,6 +102,10 @@ BUILDERS = {
         lambda p: p["a"] * np.exp(-p["k"][[0, 1, 0, 1, 0, 1]] * T), Y,
         PRIOR | {"k": "lognormal(mu, 0.3) by g", "mu": "normal(0, 0.5)"}, 1, groups={"g": list("xyxyxy")},
     ),
+    "field_with_sparse_precision": lambda: sr.InverseProblem(
+        lambda p: DESIGN @ p["x"], Y, {"x": sr.Gaussian(0, precision=sparse.csc_array(COVARIANCE / 100))}, 1
+    ),
+    "darcy": lambda: sr.examples.darcy(cells=8, noise=0.5, contrast=0.5),
     "scipy_priors": lambda: with_priors({
         "a": stats.norm(np.zeros(2), 1), "b": stats.lognorm(0.5), "c": stats.loguniform(0.1, 3), "d": stats.gamma(2)
     }),

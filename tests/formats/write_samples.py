@@ -13,10 +13,11 @@ import numpy as np
 import steinray as sr
 from benchmarks import cases, hard_cases
 from method import populations
-from method.stepping import run_of
+from method.stepping import regression, run_of
 from steinray._errors import ModelError
 from steinray._method import checkpoint
 from steinray._method.evaluation.archive import Archive
+from steinray._method.mcmc.coordinates.stretch import Stretch
 from steinray._method.run import Run
 from steinray._pool import LocalWorkers
 from steinray._results import netcdf
@@ -61,6 +62,14 @@ HARDER = {
     ),
     "mixing": (sr.examples.double_banana, lambda state: state.chains and state.chains.schedule.finding),
     "funnel": (lambda: cases.funnel(8), lambda state: state.chains and state.chains.warp and state.chains.window),
+    "stretch": (
+        lambda: hard_cases.plateaus(8).model,
+        lambda state: state.chains and isinstance(state.chains.warp, Stretch),
+    ),
+    "noise_scale": (
+        lambda: regression(0)[0],
+        lambda state: state.thrifty_search and state.thrifty_search.starts[0].scale,
+    ),
     "modes": (lambda: hard_cases.labels(2).model, lambda state: state.chains and state.chains.window),
     "jumps": (lambda: hard_cases.skewed_modes(9).model, lambda state: state.chains and state.chains.window),
     "tempering": (lambda: hard_cases.change_point().model, lambda state: state.tempering and state.tempering.finished),

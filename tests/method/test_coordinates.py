@@ -71,7 +71,7 @@ def test_a_normal_posterior_has_no_scales():
 @pytest.mark.parametrize(
     "name",
     [
-        *("funnel", "ridge", "latent_process_centred"),
+        *("funnel", "ridge", "plateaus", "latent_process_centred"),
         *(pytest.param(name, marks=needs_cases) for name in ("eight_schools_centred", "theophylline_all")),
     ],
 )

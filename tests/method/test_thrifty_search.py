@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import steinray as sr
-from method.stepping import run_of, sample
+from method.stepping import regression, run_of, sample
 from steinray._method.start.coverage import Coverage
 from steinray._method.start.thrifty import candidates, images, noise_scale, search
 
@@ -38,19 +38,6 @@ def test_a_densitys_optimum_and_curvature_are_found_in_any_units(seed):
     assert optima.converged.tolist() == [True]
     np.testing.assert_allclose(inverse @ (optima.x[0] - mean), 0, atol=0.2)
     np.testing.assert_allclose(factor.T @ optima.hessians[0] @ factor, np.eye(d), atol=0.2)
-
-
-def regression(seed):
-    """As a bare density, with the least-squares coefficients and the most probable noise."""
-    rng = np.random.default_rng(seed)
-    design = np.c_[np.ones(300), rng.normal(50, 5, (300, 3))]
-    y = design @ rng.normal(0, 3, 4) + rng.normal(0, 10 ** rng.uniform(-2, 1), 300)
-    best, (squares,) = np.linalg.lstsq(design, y, rcond=None)[:2]
-
-    def logp(p):
-        return -300 * np.log(p["sd"]) - ((y - design @ p["b"]) ** 2).sum() / p["sd"] ** 2 / 2
-
-    return sr.LogDensity(logp, {"b": sr.Real(4), "sd": sr.Positive()}), np.r_[best, np.log(squares / 299) / 2]
 
 
 @pytest.mark.parametrize("seed", range(5))

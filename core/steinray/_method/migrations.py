@@ -175,7 +175,12 @@ def _from_3(state: Node, arrays: Arrays) -> Node:
     return state
 
 
-_MIGRATIONS = [_from_1, _from_2, _from_3]  # entry k takes format k + 1 to k + 2
+def _from_4(state: Node, arrays: Arrays) -> Node:
+    """Format 5 adds a search's noise scale and the chains' stretch, and is otherwise format 4."""
+    return state
+
+
+_MIGRATIONS = [_from_1, _from_2, _from_3, _from_4]  # entry k takes format k + 1 to k + 2
 FORMAT = len(_MIGRATIONS) + 1
 
 
