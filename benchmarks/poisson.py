@@ -4,6 +4,7 @@ It has bilinear elements on a 32 × 32 mesh. Each coefficient is constant on a b
 the blocks are eliminated once and for all, and a call solves only for those on the blocks' edges.
 """
 
+import argparse
 from typing import Any
 
 import numpy as np
@@ -76,8 +77,15 @@ def relative_errors(theta: Any) -> Any:
     return np.delete(theta.mean(0) / published - 1, [1, 8])
 
 
+_MOST_POINTS = 10**6  # each is a call for the outputs, and one for the Jacobian
+
+
 def main() -> int:
-    result = sr.sample(aristoff_bangerth(), seed=0, max_model_calls=10**6)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--min-ess", type=int, default=1000)
+    budget = {"max_model_calls": 2 * _MOST_POINTS, "max_rounds": _MOST_POINTS // 100}
+    result = sr.sample(aristoff_bangerth(), progress=False, **vars(parser.parse_args()), **budget)
     errors = relative_errors(result.draws["theta"])
     print(result.verdict, result.stats, sep="\n")
     print(f"Relative errors of the means: median {np.median(abs(errors)):.1%}, 2-norm {np.linalg.norm(errors):.2f}")
