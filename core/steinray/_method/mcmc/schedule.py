@@ -225,7 +225,7 @@ _MOST_GROWTH, _MOST_HMC_GROWTH = 2, 4  # of a window. The next is twice as long,
 def _worth_extending(schedule: Schedule, check: Check) -> bool:
     """More draws in this failed window are likely to cost less than a new window."""
     only_needs_draws = schedule.phase == "delayed_acceptance" and check.chains_agree and check.all_moving
-    if only_needs_draws and check.length < _LONGEST_CHEAP:
+    if only_needs_draws and check.length * max(1, check.shortfall) < _LONGEST_CHEAP:
         return True
     if not schedule.cheap:  # the first window's moves have the most to gain from being fitted again
         growth = _MOST_HMC_GROWTH if schedule.planned > 2 * FIRST_LENGTH else _MOST_GROWTH

@@ -33,6 +33,7 @@ _MOST_GROWTH = 100  # of a variance in one step, where the curvature is about ze
 _LINE = np.array([0.3, 1, 2.5])  # multiples of the step that are tried together
 _SHORTEST = 0.01  # sds. If a step this short fails too, the model's gradient is wrong
 _FAR, _NORMAL = 3, 0.25  # sds; and how nearly U must rise there as a normal's does, as the logarithm of their ratio
+_DIRECT = 5  # points of a descent, from where U begins to matter. An updated curvature takes so many, even on a normal
 _TRUSTED_GAIN = 0.6  # of the fall in U that the model predicted
 _FOLLOWER_LINE = np.array([0.1, 0.35, 1])  # multiples of a follower's step. A borrowed curvature may be far too small
 _HILL = np.array([0.15, 0.4, 0.65])  # shares of the way to a better optimum, at which a hill is looked for
@@ -228,7 +229,7 @@ class QuadraticStart:
             return replace(self, axes=axes, ripples=float(ripples), trusted=False, paired=None)._measuring(description)
         last_steps = (np.unique(self.trail) < self.point.energy[0] + MATTERS).sum()
         misses = abs(np.log((rises + self.decrement / 2) / (_FAR**2 / 2)))
-        return replace(self, status="converged", is_normal=bool(last_steps <= 3 and (misses < _NORMAL).all()))
+        return replace(self, status="converged", is_normal=bool(last_steps <= _DIRECT and (misses < _NORMAL).all()))
 
     def _along_line(self, description: Description, leads: bool) -> "QuadraticStart":
         assert self.newton_step is not None
