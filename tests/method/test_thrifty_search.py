@@ -145,3 +145,12 @@ def test_no_image_is_tried_far_outside_the_prior():
     prior = {"a": "lognormal(0, 1)", "b": "lognormal(1, 1)", "c": "lognormal(20, 1)"}
     target = sr.Likelihood(lambda p: 0.0, prior)._target()
     np.testing.assert_allclose(images.images_of(target, np.zeros((1, 3))), [[1, -1, 0]])
+
+
+def test_only_a_converged_start_lends_its_curvature():
+    run = run_of(regression(0)[0], seed=0)
+    while not (found := run.state.thrifty_search) or len(found.starts) < 2:
+        run.step()
+    target, leader, point = regression(0)[0]._target(), found.starts[0], found.starts[1].point
+    assert search._start_at(target, point, (leader,), corner=False).phase == "slopes"
+    assert search._start_at(target, point, (leader.ended("stalled"),), corner=False).phase == "axes"

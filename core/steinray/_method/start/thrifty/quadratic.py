@@ -7,6 +7,7 @@ fails, or when steps that went worse than predicted have cost as many calls as t
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -32,7 +33,7 @@ _RESCALING = 30
 _MOST_GROWTH = 100  # of a variance in one step, where the curvature is about zero
 _LINE = np.array([0.3, 1, 2.5])  # multiples of the step that are tried together
 _SHORTEST = 0.01  # sds. If a step this short fails too, the model's gradient is wrong
-_FAR, _NORMAL = 3, 0.25  # sds; and how nearly U must rise there as a normal's does, as the logarithm of their ratio
+_FAR, _NORMAL = 3, 0.2  # sds; and how nearly U must rise there as a normal's does, as the logarithm of their ratio
 _DIRECT = 5  # points of a descent, from where U begins to matter. An updated curvature takes so many, even on a normal
 _TRUSTED_GAIN = 0.6  # of the fall in U that the model predicted
 _FOLLOWER_LINE = np.array([0.1, 0.35, 1])  # multiples of a follower's step. A borrowed curvature may be far too small
@@ -80,7 +81,7 @@ class QuadraticStart:
         """Of U, as far as its model can see."""
         return self.decrement
 
-    @property
+    @cached_property
     def curvature(self) -> Array | None:
         if self.gradient is None:
             return None

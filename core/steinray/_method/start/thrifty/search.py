@@ -206,7 +206,8 @@ def _next_candidates(description: Description, search: ThriftySearch) -> list[in
 def _start_at(target: Target, point: Points, others: tuple[Start, ...], *, corner: bool) -> Start:
     if target.description.observations:
         return GaussNewtonStart.at(target, point, explores=corner)
-    ended = [start for start in others if start.status in ("converged", "stalled") and start.curvature is not None]
+    # A start that stalled on a plateau would lend axes along which every other stalls too.
+    ended = [start for start in others if start.status == "converged"]
     if not isinstance(leader := min(ended, key=lambda start: start.point.energy[0], default=None), QuadraticStart):
         return QuadraticStart.at(target, point)
     return QuadraticStart.following(point, leader)
