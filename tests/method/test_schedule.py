@@ -60,6 +60,24 @@ CASES = {
         {"drawn": 32},
         Refit(64),
     ),
+    "an emulator's chains that only need draws": (
+        DELAYED,
+        {"finding": replace(FAILED, chains_agree=True), "check_at": 40},
+        {"drawn": 32},
+        Extend(40),
+    ),
+    "or more than any window has": (
+        DELAYED,
+        {"finding": replace(FAILED, chains_agree=True, shortfall=30)},
+        {"drawn": 32},
+        Refit(64),
+    ),
+    "HMC's first window, half way there": (
+        HMC,
+        SECOND | {"finding": replace(FAILED, length=64, shortfall=1.9), "check_at": 80},
+        {"drawn": 64},
+        Extend(80),
+    ),
     "a narrow failure": (
         SURROGATE,
         {"finding": replace(FAILED, shortfall=1.2), "check_at": 40},

@@ -74,7 +74,9 @@ def test_starts_that_end_along_one_curved_ridge_are_one_optimum():
         return [np.log(np.exp(2 * p["a"]) + np.exp(2 * p["b"]) + np.exp(2 * p["c"]))]
 
     model = sr.InverseProblem(forward, [0.5], dict.fromkeys("abc", "normal(0, 1)"), 1e-3)
-    assert [len(optima_of(model, seed).x) for seed in range(3)] == [1, 1, 1]
+    for seed in range(3):
+        (values,) = optima_of(model, seed).values
+        assert forward(dict(zip("abc", values, strict=True)))[0] == pytest.approx(0.5, abs=3e-3)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -8,7 +8,7 @@ from steinray._diagnostics.convergence import by_parameter, relative_sd_error
 from steinray._diagnostics.criteria import Diagnosis
 from steinray._method.evaluation.density import Density
 from steinray._method.mcmc import tail_probe
-from steinray._method.mcmc.schedule import Check, check_after
+from steinray._method.mcmc.schedule import Check, Schedule, check_after
 from steinray._method.mcmc.state import Chains
 from steinray._settings import Settings
 
@@ -28,7 +28,7 @@ def check_window(density: Density, settings: Settings, chains: Chains, *, probe_
     ):
         chains = replace(chains, best=diagnosis, best_warp=chains.warp)
     chains = chains.scheduled(tails_probed=True, check_at=check_after(len(chains.window)))
-    if passed and not chains.schedule.has_passed and _is_worth_doubling(diagnosis, settings):
+    if passed and not chains.schedule.has_passed and _is_worth_doubling(diagnosis, settings, chains.schedule):
         return chains.scheduled(has_passed=True, check_at=2 * len(chains.window), limit=2 * len(chains.window))
     failures = chains.schedule.checks_with_failures + (passed and diagnosis.too_many_failures)
     return chains.scheduled(finding=_finding(settings, chains, diagnosis), checks_with_failures=failures)
@@ -42,14 +42,16 @@ def _left_behind(chains: Chains, best: Diagnosis) -> bool:
 
 
 # The relative standard error of a sd on the user's scale, in units of 1/√min_ess. At the default they are 5% and 20%:
-# half of what counts as accurate, and more than twice the draws could mend.
-_WORTH_DOUBLING = (1.6, 6.4)
+# half of what counts as accurate, and more than twice the draws could mend. Where a draw costs one call, doubling is
+# worth it from the error at which the verdict would warn.
+_WORTH_DOUBLING, _WARNED_OF = (1.6, 6.4), 1
 
 
-def _is_worth_doubling(diagnosis: Diagnosis, settings: Settings) -> bool:
+def _is_worth_doubling(diagnosis: Diagnosis, settings: Settings, schedule: Schedule) -> bool:
     """One chain's stay in a long tail can throw a sd on the user's scale, where the criteria do not look."""
     errors = by_parameter(relative_sd_error, np.array(diagnosis.window.values)) * settings.min_ess**0.5
-    return bool(((errors > _WORTH_DOUBLING[0]) & (errors < _WORTH_DOUBLING[1])).any())
+    least = _WARNED_OF if schedule.cheap else _WORTH_DOUBLING[0]
+    return bool(((errors > least) & (errors < _WORTH_DOUBLING[1])).any())
 
 
 def _probed(density: Density, chains: Chains, diagnosis: Diagnosis) -> tuple[Chains, Diagnosis]:

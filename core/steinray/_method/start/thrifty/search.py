@@ -230,7 +230,18 @@ def optima(search: ThriftySearch, target: Target, *, trusts_guesses: bool = True
     found = Optima.by_laplace(target, x, energy, hessians, converged, np.array(hits))
     guessed = trusts_guesses * reached_by(search.starts, search.guessed)[search.ended]
     complete = search.wanted < _MOST_STARTS or search.coverage.trusting(guessed).enough
-    return replace(found, complete=complete, scouts=_scouts(search, target.description, found))
+    values = _trusted_values(target, found, starts, energy)
+    return replace(found, values=values, complete=complete, scouts=_scouts(search, target.description, found))
+
+
+def _trusted_values(target: Target, found: Optima, starts: tuple[Start, ...], energy: Array) -> Array:
+    """What the user is told: the point at which the model was called, if the last step may have left a narrow ridge.
+
+    A ridge bends on the prior's own scale, so a step misses it by about the square of its length.
+    """
+    called = np.concatenate([start.point.x for start in starts])[np.argsort(energy, kind="stable")]
+    misses = ((found.x - called) ** 2).sum(1) * np.linalg.eigvalsh(found.hessians)[:, -1] ** 0.5
+    return np.where(target.description.has_prior & (misses[:, None] > 1), target.to_user(called), found.values)
 
 
 def _scouts(search: ThriftySearch, description: Description, found: Optima) -> Scouts:
