@@ -6,6 +6,7 @@ in the Hessian's metric. That also straightens the ridges between such parameter
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import exprel
@@ -24,12 +25,12 @@ class Stretch:
     knots: Array  # (k, d), rising
     log_slopes: Array  # (k, d)
 
-    @property
+    @cached_property
     def _rates(self) -> Array:
         """(k + 1, d): of the log slope, on each piece."""
         return np.pad(np.diff(self.log_slopes, axis=0) / np.diff(self.knots, axis=0), ((1, 1), (0, 0)))
 
-    @property
+    @cached_property
     def _heights(self) -> Array:
         """z at the knots."""
         pieces = np.exp(self.log_slopes[:-1]) * np.diff(self.knots, axis=0) * exprel(np.diff(self.log_slopes, axis=0))
