@@ -72,6 +72,18 @@ CASES = {
         {"drawn": 32},
         Refit(64),
     ),
+    "a window that has passed, and falls a little short": (
+        SURROGATE,
+        {"finding": replace(FAILED, length=128), "has_passed": True, "check_at": 160},
+        {"drawn": 128},
+        Extend(160),
+    ),
+    "or in which a chain has since strayed far": (
+        DELAYED,
+        {"finding": replace(FAILED, chains_agree=True, shortfall=60), "has_passed": True},
+        {"drawn": 32},
+        Refit(64),
+    ),
     "HMC's first window, half way there": (
         HMC,
         SECOND | {"finding": replace(FAILED, length=64, shortfall=1.9), "check_at": 80},

@@ -1,5 +1,6 @@
 """Carrying a run on under new budgets or stricter criteria."""
 
+import math
 from dataclasses import replace
 
 from steinray._method.state import State
@@ -18,7 +19,8 @@ def reopened(state: State, settings: Settings) -> State:
     if state.stop_reason in (*BUDGETS, "memory"):
         return replace(state, stop_reason=None, abandoned=None)
     if state.stop_reason == "verified" and chains and chains.best and chains.best.faults(settings):
-        chains = replace(chains, stop_reason=None).scheduled(has_passed=True)
+        needed = math.ceil(len(chains.window) * chains.best.shortfall(settings))
+        chains = replace(chains, stop_reason=None).scheduled(has_passed=True, limit=max(needed, chains.schedule.limit))
         return replace(state, chains=chains, stop_reason=None)
     if state.stop_reason == "verified" and (run := state.field_run) and run.chains and not run.chains.passes(settings):
         return replace(state, field_run=replace(run, chains=replace(run.chains, ending=None)), stop_reason=None)

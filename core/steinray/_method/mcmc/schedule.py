@@ -154,7 +154,7 @@ def decide(schedule: Schedule, facts: Facts) -> Decision:
     if not schedule.cheap and facts.step_size < _COLLAPSED:
         return Switch("gradient_free", 2 * FIRST_LENGTH)
     if facts.drawn >= schedule.limit:
-        return Extend(check_after(facts.drawn)) if schedule.has_passed else _next_window(schedule, facts)
+        return _next_window(schedule, facts)
     if facts.tuning_left:
         return Continue(Measure.MIXING if facts.tuning_left == 1 and schedule.cheap else None)
     if _only_explores(schedule, facts):
@@ -219,11 +219,14 @@ def _may_cut_short(schedule: Schedule) -> bool:
 
 
 _NARROWLY = 1.4  # a shortfall that two more checks should make up
+_STRAYED = 4  # one that chance does not give a window that has passed
 _MOST_GROWTH, _MOST_HMC_GROWTH = 2, 4  # of a window. The next is twice as long, and under HMC must be tuned as well
 
 
 def _worth_extending(schedule: Schedule, check: Check) -> bool:
     """More draws in this failed window are likely to cost less than a new window."""
+    if schedule.has_passed:  # unless a chain has since strayed to a far place, which the moves must first be fitted to
+        return check.shortfall < _STRAYED
     only_needs_draws = schedule.phase == "delayed_acceptance" and check.chains_agree and check.all_moving
     if only_needs_draws and check.length * max(1, check.shortfall) < _LONGEST_CHEAP:
         return True

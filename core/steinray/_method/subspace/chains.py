@@ -195,7 +195,8 @@ def _diagnosed(
         return chains
     axes, beyond = checks.axes(solver.description, subspace), np.zeros_like(diagnosis.beyond)
     along = slice(1, 1 + len(axes))  # the misfit comes first
-    beyond[along] = reach.beyond(solver, rng, chains.points, axes, np.concatenate(window.x)[:, along], settings.min_ess)
+    ess = np.fmin(settings.min_ess, diagnosis.ess.min())  # chance leaves more out of a window that is not yet full
+    beyond[along] = reach.beyond(solver, rng, chains.points, axes, np.concatenate(window.x)[:, along], ess)
     return replace(chains, diagnosis=replace(diagnosis, beyond=beyond))
 
 
