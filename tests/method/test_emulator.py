@@ -104,3 +104,14 @@ def test_a_density_that_climbs_exponentially_does_not_spoil_a_quick_fit(seed):
     emulated = emulator_of(density, 1.4 * rng.normal(size=(400, 6)), emulators.QUICK)
     new = density.points(0.8 * rng.normal(size=(500, 6)), Order.VALUE)
     assert abs(emulated.energy(new.x) - new.energy).mean() < 0.2
+
+
+def test_a_call_where_the_emulator_has_far_too_little_density_becomes_a_node():
+    """There are more calls than nodes, and one lies in a narrow well, where a chain would stick."""
+    well = np.array([[0.3, 0.2]])
+    density = evaluator_on(sr.LogDensity(lambda x: -x @ x / 2 + 5 * np.exp(-((x - well) ** 2).sum() / 1e-4), 2))
+    rng, target = np.random.default_rng(0), density.apply([lambda target: target])[0]
+    x = np.r_[rng.normal(size=(2000, 2)), well]
+    patch = emulators.fit(target, rng, density.points(x, Order.VALUE), [x], emulators.Effort(60, 60, 5)).patches[0]
+    assert len(patch.nodes) < len(x) / 5
+    assert patch.distances(patch.scales.whiten(well))[0] < 1e-6

@@ -109,7 +109,11 @@ def _choose_nodes(rng: np.random.Generator, calls: Points, own: Array, scales: S
         rows = rng.permutation(rows)
         far = farthest_points(z[rows], most // 2)
         rows = rows[np.r_[far, np.setdiff1d(np.arange(len(rows)), far)[: most // 2]]]
-    return rows[~np.tril(squared_distances(z[rows], z[rows]) < _SAME_PLACE**2, -1).any(1)]
+    return rows[_distinct(z[rows])]
+
+
+def _distinct(z: Array) -> Array:
+    return np.asarray(~np.tril(squared_distances(z, z) < _SAME_PLACE**2, -1).any(1))
 
 
 def fewest_nodes(k: int) -> int:
@@ -228,7 +232,8 @@ def _fit_patch(
     learnt = [problem.patch(problem.optimised(rng, patch, start, effort.evaluations)) for start in starts]
     patch = _best([patch, *learnt])
     for _ in range(_MOST_REFUTATIONS):
-        if not len(refuting := _refuting(target, patch, calls, np.setdiff1d(np.flatnonzero(own), rows))):
+        unused = np.setdiff1d(np.flatnonzero(own), rows)
+        if not len(refuting := np.r_[_refuting(target, patch, calls, unused), _missed(target, patch, calls, unused)]):
             break
         rows = np.r_[rows, refuting]
         patch = _Problem(target, calls.take(rows), failed, patch.scales).patch(patch.shape)
@@ -251,3 +256,15 @@ def _refuting(target: Target, patch: Patch, calls: Points, unused: Array) -> Arr
     rows = high[(emulated - least) / unit < _HIGHEST_ENERGY / 2]
     z = patch.scales.whiten(calls.x[rows])
     return rows[farthest_points(z, z.shape[1])] if len(rows) > z.shape[1] else rows
+
+
+_STICKY = 2  # Û − U. A chain of delayed acceptance stays about e to this power transitions at such a point
+_MOST_MISSED = 50  # calls, at a time
+
+
+def _missed(target: Target, patch: Patch, calls: Points, unused: Array) -> Array:
+    """The worst of the `unused` rows that lie in the posterior, where the patch puts far too little of it."""
+    rows = unused[calls.energy[unused] - calls.energy.min() < 2 * typical_height(calls.x.shape[1])]
+    excess = EmulatedDensity(Emulator((patch,)), target, barrier=0).energy(calls.x[rows]) - calls.energy[rows]
+    rows = rows[np.argsort(-excess, kind="stable")[: min(_MOST_MISSED, (excess > _STICKY).sum())]]
+    return rows[_distinct(patch.scales.whiten(calls.x[rows]))]

@@ -23,6 +23,9 @@ Phase: TypeAlias = Literal["surrogate_hmc", "delayed_acceptance", "gradient_free
 FIRST_CHECK = 16  # draws of each chain. Split R-hat means little with fewer than 8 in each half
 FIRST_LENGTH = 32  # 128 chains reach an ESS of 1,000 in this many draws if their autocorrelation time is under 4
 _LONGEST_CHEAP = 256  # one-call moves that fail in a window this long are slower than true HMC would be
+_LONGEST_DELAYED = (
+    1024  # the same for an emulator's, where a gradient takes several calls. Longer takes too many rounds
+)
 
 
 def check_after(length: int) -> int:
@@ -205,7 +208,7 @@ def _after_check(schedule: Schedule, facts: Facts, check: Check) -> Decision | N
             return Refit(schedule.planned)
         if check.shortfall <= 1:  # the draws are then as good as they will get
             return Stop("divergences")
-    if check.length >= schedule.limit and _worth_extending(schedule, check):
+    if check.length >= schedule.limit and _worth_extending(schedule, facts, check):
         return Extend(schedule.check_at)
     return None
 
@@ -220,20 +223,25 @@ def _may_cut_short(schedule: Schedule) -> bool:
 
 _NARROWLY = 1.4  # a shortfall that two more checks should make up
 _STRAYED = 4  # one that chance does not give a window that has passed
-_MOST_GROWTH, _MOST_HMC_GROWTH = 2, 4  # of a window. The next is twice as long, and under HMC must be tuned as well
+_MOST_GROWTH, _PATIENT_GROWTH = 2, 4  # of a window. The next is twice as long, and under HMC must be tuned as well
 
 
-def _worth_extending(schedule: Schedule, check: Check) -> bool:
+def _longest(schedule: Schedule, facts: Facts) -> int:
+    return _LONGEST_DELAYED if schedule.phase == "delayed_acceptance" and facts.dear_gradients else _LONGEST_CHEAP
+
+
+def _worth_extending(schedule: Schedule, facts: Facts, check: Check) -> bool:
     """More draws in this failed window are likely to cost less than a new window."""
     if schedule.has_passed:  # unless a chain has since strayed to a far place, which the moves must first be fitted to
         return check.shortfall < _STRAYED
     only_needs_draws = schedule.phase == "delayed_acceptance" and check.chains_agree and check.all_moving
     if only_needs_draws and check.length * max(1, check.shortfall) < _LONGEST_CHEAP:
         return True
-    if not schedule.cheap:  # the first window's moves have the most to gain from being fitted again
-        growth = _MOST_HMC_GROWTH if schedule.planned > 2 * FIRST_LENGTH else _MOST_GROWTH
-        return check.length < _MOST_HMC_GROWTH * schedule.planned and check.shortfall < growth
-    return check.length < _MOST_GROWTH * schedule.planned and check.shortfall < _NARROWLY
+    patient = not schedule.cheap or _longest(schedule, facts) > _LONGEST_CHEAP  # no faster moves are in reserve
+    length = schedule.planned * (_PATIENT_GROWTH if patient else 1)
+    if check.length < length:  # the first windows' moves have the most to gain from being fitted again
+        return check.shortfall < (_PATIENT_GROWTH if schedule.planned > 2 * FIRST_LENGTH else _MOST_GROWTH)
+    return check.length < _MOST_GROWTH * length and check.shortfall < _NARROWLY
 
 
 _ROUGH = 0.05  # an emulator's error in U, near its nodes. Past them, in the tails, it is many times larger
@@ -247,6 +255,7 @@ def _only_explores(schedule: Schedule, facts: Facts) -> bool:
 
 _POOR_ACCEPTANCE = 0.4  # below it, a chain often stays put for several draws running
 _FAR_APART = 1.2  # an R-hat that doubling the window will not bring down to the limit
+_USUAL_EXCESS = 0.05  # over 1, of an R-hat that passes
 _LOST = 1.4  # one that better moves of the same kind will not either
 
 
@@ -263,5 +272,6 @@ def _next_window(schedule: Schedule, facts: Facts) -> Refit | Switch | Stop:
             schedule.phase != "delayed_acceptance" and facts.rhat > _LOST
         )
     else:
-        fails = stuck or facts.rhat > _FAR_APART or schedule.planned >= _LONGEST_CHEAP
+        growth = _longest(schedule, facts) / schedule.planned  # R-hat's excess falls as the length grows
+        fails = stuck or facts.rhat > max(_FAR_APART, 1 + _USUAL_EXCESS * growth) or growth <= 1
     return _step_down(schedule, facts) if fails else longer

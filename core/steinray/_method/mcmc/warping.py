@@ -10,7 +10,8 @@ from steinray._method.mcmc.coordinates import fit, scales, stretch
 from steinray._method.mcmc.coordinates.mapped import Map
 from steinray._method.mcmc.coordinates.warp import AT_ONCE, Warp
 from steinray._method.mcmc.state import Chains, Experience
-from steinray._method.numerics.linalg import TINY, cholesky, covariance, farthest_points
+from steinray._method.numerics.linalg import TINY, farthest_points
+from steinray._method.numerics.mass_matrix import misfit
 from steinray._models.base import Points
 from steinray._types import Array
 
@@ -39,13 +40,6 @@ def _probes(rng: np.random.Generator, states: Array, warp: Map | None, has_prior
     return warp.inverse(x) if warp else x
 
 
-def _misfit(points: Points) -> float:
-    """d plus half the Fisher divergence from a standard normal, under the best mass matrix."""
-    root = cholesky(covariance(points.x))
-    ratio = root.T @ covariance(points.gradient) @ root
-    return float(np.sqrt(abs(np.linalg.eigvalsh(ratio))).sum()) if np.isfinite(ratio).all() else np.inf
-
-
 def relearnt(density: ShardedDensity, rng: np.random.Generator, chains: Chains, states: Array) -> Chains:
     """The chains in new coordinates, unless the old or the original ones are as good. `states` are in the old."""
     old, description = chains.warp, density.description
@@ -60,7 +54,7 @@ def relearnt(density: ShardedDensity, rng: np.random.Generator, chains: Chains, 
     warps = (fit.fit(points, hessians, each) for each in scales.candidates(points.x, hessians))
     maps = [None, old, stretch.fit(points.x, hessians, description.has_prior), *warps]
     seen = old.unwarped(chains.experience.evaluated) if old else chains.experience.evaluated
-    misfits = np.array([_misfit(warp.warped(seen) if warp else seen) for warp in maps])
+    misfits = np.array([misfit(warp.warped(seen) if warp else seen) for warp in maps])
     misfits[0] *= _REAL_GAIN
     misfits[1] /= _REAL_GAIN  # a new map has been fitted further out than the old one, so it takes a tie
     return in_coordinates(chains, maps[misfits.argmin()])

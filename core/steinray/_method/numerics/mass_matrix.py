@@ -22,6 +22,13 @@ def covariances(points: Points) -> tuple[Array, Array]:
     return positions, covariance(points.gradient[inliers(points.gradient @ cholesky(positions))])
 
 
+def misfit(points: Points) -> float:
+    """d plus half the Fisher divergence from a standard normal, under the best mass matrix."""
+    root = cholesky(covariance(points.x))
+    ratio = root.T @ covariance(points.gradient) @ root
+    return float(np.sqrt(abs(np.linalg.eigvalsh(ratio))).sum()) if np.isfinite(ratio).all() else np.inf
+
+
 @record("mass_matrix")
 class MassMatrix:
     """A `Metric` with a centre: x = mean + factor z, where z is about standard normal."""

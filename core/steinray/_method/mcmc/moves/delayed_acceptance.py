@@ -14,7 +14,7 @@ from steinray._method.emulator.density import EmulatedDensity, Emulator
 from steinray._method.evaluation.density import SEEDS, Density
 from steinray._method.mcmc.moves import pilot
 from steinray._method.mcmc.moves.base import MetropolisHastings, Training
-from steinray._models.base import Order, Target
+from steinray._models.base import Order, Points, Target
 from steinray._records import record
 from steinray._types import Array
 
@@ -75,6 +75,7 @@ def _fit(training: Training, seed: int, target: Target) -> DelayedAcceptance | N
     if earlier is None:
         emulator = emulators.fit(target, rng, calls, [x], emulators.QUICK)
     else:
+        calls = Points.concatenate([calls, training.points])  # a stuck chain's state may be older than the history
         emulator = emulators.refit(target, rng, calls, np.r_[x, plausible], earlier)
     if not is_usable(emulator, training.esjd_to_beat):
         return None

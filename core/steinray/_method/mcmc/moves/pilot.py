@@ -1,17 +1,21 @@
 """Sampling a density that is cheap to evaluate, such as the emulator. Pilot chains tune the moves first."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from steinray._diagnostics import convergence
 from steinray._method.evaluation.density import Density
+from steinray._method.mcmc.coordinates import stretch
+from steinray._method.mcmc.coordinates.mapped import through
+from steinray._method.mcmc.coordinates.stretch import Stretch
 from steinray._method.mcmc.moves.hmc import Hmc, leapfrog_steps
 from steinray._method.mcmc.moves.independence import Independence
 from steinray._method.mcmc.moves.shared_round import SharedRound
-from steinray._method.numerics.linalg import outlying, spectral
-from steinray._method.numerics.mass_matrix import MassMatrix
-from steinray._method.numerics.mixtures import Mixture
+from steinray._method.numerics.linalg import covariance, outlying, spectral
+from steinray._method.numerics.mass_matrix import MassMatrix, misfit
+from steinray._method.numerics.mixtures import Mixture, defensive
 from steinray._models.base import Order, Points
 from steinray._records import record
 from steinray._types import Array
@@ -30,10 +34,17 @@ class Sweep:
     mass_matrix: MassMatrix
     step_size: float
     trajectories: int
+    stretch: Stretch | None = None  # with one, the next takes the trajectories' place, in its coordinates
+    stretched: "Sweep | None" = None
 
     def run(self, density: Density, rng: np.random.Generator, points: Points) -> Points:
         hmc = Hmc(self.mass_matrix, self.step_size, _SHORT_SHARE)
         points = _jumped(density, rng, points, self.mixture, self.step_size)
+        if self.stretch and self.stretched:  # whose mixture knows only the modes that the pilot chains saw
+            start = self.stretch.warped(points)
+            end = self.stretched.run(through(self.stretch, density), rng, start)
+            points = points.accept((end.x != start.x).any(1), self.stretch.unwarped(end))
+            return _jumped(density, rng, points, self.mixture, self.step_size)
         for _ in range(self.trajectories):
             points = _jumped(density, rng, hmc.step(density, rng, points)[0], self.mixture, self.step_size)
         return points
@@ -62,11 +73,50 @@ _SETTLED_GROWTH, _SETTLED_STAGES = 1.1, 3
 _TAIL_SHARE = 0.25  # of the mixture's weight goes to the furthest states, so that chains can both reach and leave them
 
 
+_CURVED = 2  # the `misfit` over a normal's. One direction is then three times as stiff as its width would suggest
+_REAL_GAIN = 0.5  # of that excess
+_MOST_STRETCHES = 3  # each takes the chains further, where the next can then be fitted
+_CURVATURES = 256  # points, from which a stretch is fitted
+
+
 def tune(density: Density, rng: np.random.Generator, x: Array, known: Array, mixture: Mixture) -> tuple[Sweep, Points]:
-    """Runs pilot chains from x for as long as they find new ground. Gives the moves, and their latest states.
+    """Runs pilot chains from x. Gives the moves, and the chains' latest states.
 
     `known` are more points that lie in the posterior, and `mixture` is a first approximation of it.
+
+    They run again under a stretch, if that makes the density far more normal. A ridge that is straight between a prior's
+    bounds, as that of two rates whose ratio alone is known, bends sharply on the unconstrained scale, and so needs one.
     """
+    sweep, states = _piloted(density, rng, x, known, mixture)
+    excess = _excess(states)
+    for _ in range(_MOST_STRETCHES * (excess > _CURVED)):
+        warp = _stretch(density, rng, states.x, known, sweep.mass_matrix)
+        if not _excess(warped := warp.warped(states)) < (1 if sweep.stretch else _REAL_GAIN) * excess:
+            break
+        z = warped.x
+        first = defensive(z.mean(0), covariance(z), z[:0], np.empty(0)).refitted(rng, z)
+        stretched, ends = _piloted(through(warp, density), rng, z, warp.forward(known), first)
+        sweep, states, excess = replace(sweep, stretch=warp, stretched=stretched), warp.unwarped(ends), _excess(ends)
+    if sweep.stretch:
+        sweep = replace(sweep, mixture=sweep.mixture.refitted(rng, states.x))
+    return sweep, states
+
+
+def _excess(states: Points) -> float:
+    """Of the last stage's `misfit` over a normal's. The chains may have been far from the posterior before it."""
+    return misfit(states.take(np.arange(len(states))[-len(states) // _SETTLED_STAGES :])) - states.x.shape[1]
+
+
+def _stretch(density: Density, rng: np.random.Generator, x: Array, known: Array, metric: MassMatrix) -> Stretch:
+    probes = np.r_[rng.choice(x, _CURVATURES), outlying(np.r_[known, x], _MOST_TAIL_GAUSSIANS)]
+    hessians = metric.inverse.T @ whitened_hessians(density, probes, metric.factor) @ metric.inverse
+    return stretch.fit(probes, hessians, density.description.has_prior)
+
+
+def _piloted(
+    density: Density, rng: np.random.Generator, x: Array, known: Array, mixture: Mixture
+) -> tuple[Sweep, Points]:
+    """The chains run for as long as they find new ground."""
     rows = np.resize(rng.permutation(len(x)), max(PILOT_CHAINS, 2 * x.shape[1]))
     points = density.points(x[rows], Order.GRADIENT)
     mass_matrix, step_size, refitted = MassMatrix.of(points), _FIRST_STEP_SIZE, mixture
@@ -87,9 +137,8 @@ def tune(density: Density, rng: np.random.Generator, x: Array, known: Array, mix
         if len(spreads) > _SETTLED_STAGES and (spreads[-1] < _SETTLED_GROWTH * spreads[-1 - _SETTLED_STAGES]).all():
             break
     trajectories = _trajectories(np.array([each.x for each in visited[-1 - _STAGE :]]), step_size)
-    return Sweep(refitted, mass_matrix, step_size, trajectories), Points.concatenate(
-        visited[-_SETTLED_STAGES * _STAGE :]
-    )
+    sweep = Sweep(refitted, mass_matrix, step_size, trajectories)
+    return sweep, Points.concatenate(visited[-_SETTLED_STAGES * _STAGE :])
 
 
 _FORGOTTEN = 0.02  # a correlation between a sweep's ends that costs only 4% of the effective draws
