@@ -84,8 +84,8 @@ def tune(density: Density, rng: np.random.Generator, x: Array, known: Array, mix
 
     `known` are more points that lie in the posterior, and `mixture` is a first approximation of it.
 
-    They run again under a stretch, if that makes the density far more normal. A ridge that is straight between a prior's
-    bounds, as that of two rates whose ratio alone is known, bends sharply on the unconstrained scale, and so needs one.
+    They run again under a stretch, if that makes the density far more normal. Two rates whose ratio alone is known need
+    one: their ridge is straight between the prior's bounds, and bends sharply on the unconstrained scale.
     """
     sweep, states = _piloted(density, rng, x, known, mixture)
     excess = _excess(states)
