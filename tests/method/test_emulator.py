@@ -115,3 +115,14 @@ def test_a_call_where_the_emulator_has_far_too_little_density_becomes_a_node():
     patch = emulators.fit(target, rng, density.points(x, Order.VALUE), [x], emulators.Effort(60, 60, 5)).patches[0]
     assert len(patch.nodes) < len(x) / 5
     assert patch.distances(patch.scales.whiten(well))[0] < 1e-6
+
+
+def test_chains_do_not_start_in_an_invented_hollow_but_may_in_a_high_wide_mode():
+    density = evaluator_on(sr.LogDensity(lambda x: -x @ x / 2, 2))
+    calls = density.points(np.random.default_rng(0).normal(size=(50, 2)), Order.VALUE)
+    draws = density.points(np.array([[0.0, 1], [20, 0], [0, 20], [20, 20]]), Order.VALUE)
+    starts = emulators.outside_hollows(draws, np.array([0.4, -5, 199, 0]), calls)
+    np.testing.assert_array_equal(starts.x[[0, 2]], draws.x[[0, 2]])
+    assert (starts.energy[[1, 3]] < 5).all()
+    assert len(np.unique(starts.x, axis=0)) == 4
+    np.testing.assert_allclose(starts.energy, density.points(starts.x, Order.VALUE).energy)

@@ -268,3 +268,14 @@ def _missed(target: Target, patch: Patch, calls: Points, unused: Array) -> Array
     excess = EmulatedDensity(Emulator((patch,)), target, barrier=0).energy(calls.x[rows]) - calls.energy[rows]
     rows = rows[np.argsort(-excess, kind="stable")[: min(_MOST_MISSED, (excess > _STICKY).sum())]]
     return rows[_distinct(patch.scales.whiten(calls.x[rows]))]
+
+
+_INVENTED = 4  # typical heights, by which U is above Û
+
+
+def outside_hollows(draws: Points, emulated: Array, calls: Points) -> Points:
+    """An emulator's `draws`, with their true U. Any in a hollow that it invented give way to the latest good calls."""
+    unit = typical_height(calls.x.shape[1])
+    wrong = np.flatnonzero(draws.energy - emulated > _INVENTED * unit)
+    ceiling = max(calls.energy.min() + unit, np.sort(calls.energy)[: len(wrong)].max(initial=-np.inf))
+    return draws.put(wrong, calls.take(np.flatnonzero(calls.energy <= ceiling)[::-1][: len(wrong)]))

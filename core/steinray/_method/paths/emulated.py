@@ -18,6 +18,7 @@ from steinray._method.emulation.regions import Region
 from steinray._method.emulation.sampling import Sampling
 from steinray._method.emulation.sharded import ShardedEmulator
 from steinray._method.emulation.state import Emulation, EmulatorChains
+from steinray._method.emulator.fit import outside_hollows
 from steinray._method.evaluation.evaluator import Evaluator
 from steinray._method.mcmc import adaptation
 from steinray._method.mcmc.moves.delayed_acceptance import is_usable
@@ -165,7 +166,8 @@ class EmulatedPath:
         if len(finite := np.flatnonzero(np.isfinite(points.energy))) < len(points) / 2:
             return self._starting_again(replace(state, ensemble=None))
         calls = Points.concatenate([emulation.calls, points])
-        points = points.take(np.resize(finite, len(points)))
+        rows = np.resize(finite, len(points))
+        points = outside_hollows(points.take(rows), chains.points.energy[rows], calls)
         emulated = self._emulated(emulation)
         exact = adaptation.first_delayed_window(
             evaluator, rng, points, calls, emulated, emulation.emulator, state.optima
