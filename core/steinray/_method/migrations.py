@@ -176,7 +176,7 @@ def _from_3(state: Node, arrays: Arrays) -> Node:
 
 
 def _from_4(state: Node, arrays: Arrays) -> Node:
-    """Format 5 adds a search's noise scale and the chains' stretch, and is otherwise format 4."""
+    """Format 5 adds a search's noise scale, and the stretch of the chains and of a sweep, and is otherwise format 4."""
     return state
 
 

@@ -255,8 +255,8 @@ def _only_explores(schedule: Schedule, facts: Facts) -> bool:
 
 _POOR_ACCEPTANCE = 0.4  # below it, a chain often stays put for several draws running
 _FAR_APART = 1.2  # an R-hat that doubling the window will not bring down to the limit
-_USUAL_EXCESS = 0.05  # over 1, of an R-hat that passes
 _LOST = 1.4  # one that better moves of the same kind will not either
+_USUAL_EXCESS = 0.05  # over 1, of an R-hat that passes
 
 
 def _next_window(schedule: Schedule, facts: Facts) -> Refit | Switch | Stop:
