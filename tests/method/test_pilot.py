@@ -6,8 +6,9 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 
 import steinray as sr
-from method.stepping import assert_accurate, evaluator_on, gaussian, sample
+from method.stepping import assert_accurate, evaluator_on, gaussian, run_of
 from steinray._diagnostics import convergence
+from steinray._method import checkpoint
 from steinray._method.mcmc.moves import pilot
 from steinray._method.numerics import mixtures
 from steinray._models.base import Order
@@ -51,8 +52,13 @@ def test_a_normal_is_not_stretched():
 @pytest.mark.slow
 def test_two_rates_whose_product_alone_is_known_are_verified_on_an_emulator():
     prior = dict.fromkeys("ab", "loguniform(1, 1e5)")
-    result = sample(sr.InverseProblem(lambda p: [np.log10(p["a"] * p["b"]) / 5], [1.3], prior, 0.002))
-    exact = on_a_ridge(np.random.default_rng(0), 100_000, 0.002)
+    model = sr.InverseProblem(lambda p: [np.log10(p["a"] * p["b"]) / 5], [1.3], prior, 0.002)
+    run = run_of(model, seed=0)
+    while not run.finished:
+        run.step()
+        run = run_of(model, checkpoint.loads(checkpoint.dumps(run.state)), seed=0)
+    result, exact = run.result(), on_a_ridge(np.random.default_rng(0), 100_000, 0.002)
+    assert run.state.emulation.chains.sweep.stretched
     assert result.verdict.status == "verified"
     assert result.stats.model_calls < 400
     assert_accurate(np.log10([result.draws["a"], result.draws["b"]]).T / 5, exact.mean(0), exact.std(0))
