@@ -111,10 +111,14 @@ def _squares(draws: Array) -> Array:
     return (centred / abs(centred).max((1, 2), keepdims=True)) ** 2
 
 
+def ess_sd(draws: Array) -> Array:
+    return _ess(_split(_squares(draws)))
+
+
 def relative_sd_error(draws: Array) -> Array:
     """The Monte Carlo standard error of the sd, as a share of the sd."""
     squares = _squares(draws)
-    return squares.std((1, 2)) / squares.mean((1, 2)) / 2 / np.sqrt(_ess(_split(squares)))
+    return squares.std((1, 2)) / squares.mean((1, 2)) / 2 / np.sqrt(ess_sd(draws))
 
 
 def tail_index(draws: Array) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from steinray._diagnostics.convergence import by_parameter, relative_sd_error
+from steinray._diagnostics.convergence import by_parameter, ess_sd, relative_sd_error
 from steinray._diagnostics.criteria import Diagnosis
 from steinray._method.evaluation.density import Density
 from steinray._method.mcmc import tail_probe
@@ -28,7 +28,7 @@ def check_window(density: Density, settings: Settings, chains: Chains, *, probe_
     ):
         chains = replace(chains, best=diagnosis, best_warp=chains.warp)
     chains = chains.scheduled(tails_probed=True, check_at=check_after(len(chains.window)))
-    if passed and not chains.schedule.has_passed and _is_worth_doubling(diagnosis, settings, chains.schedule):
+    if passed and _is_worth_doubling(diagnosis, settings, chains.schedule):
         return chains.scheduled(has_passed=True, check_at=2 * len(chains.window), limit=2 * len(chains.window))
     failures = chains.schedule.checks_with_failures + (passed and diagnosis.too_many_failures)
     return chains.scheduled(finding=_finding(settings, chains, diagnosis), checks_with_failures=failures)
@@ -45,13 +45,21 @@ def _left_behind(chains: Chains, best: Diagnosis) -> bool:
 # half of what counts as accurate, and more than twice the draws could mend. Where a draw costs one call, doubling is
 # worth it from the error at which the verdict would warn.
 _WORTH_DOUBLING, _WARNED_OF = (1.6, 6.4), 1
+_SHORT = 64  # draws of each chain
+_STAYED = 3  # draws for each effective one. Then the error is from chains that stayed in the tail, more than its length
 
 
 def _is_worth_doubling(diagnosis: Diagnosis, settings: Settings, schedule: Schedule) -> bool:
-    """One chain's stay in a long tail can throw a sd on the user's scale, where the criteria do not look."""
-    errors = by_parameter(relative_sd_error, np.array(diagnosis.window.values)) * settings.min_ess**0.5
-    least = _WARNED_OF if schedule.cheap else _WORTH_DOUBLING[0]
-    return bool(((errors > least) & (errors < _WORTH_DOUBLING[1])).any())
+    """One chain's stay in a long tail can throw a sd on the user's scale, where the criteria do not look.
+
+    A window is doubled once. A short and cheap one is doubled again, if such stays still leave the sd unsure.
+    """
+    values, (least, most) = np.array(diagnosis.window.values), _WORTH_DOUBLING
+    errors = by_parameter(relative_sd_error, values) * settings.min_ess**0.5
+    if not schedule.has_passed:
+        return bool(((errors > (_WARNED_OF if schedule.cheap else least)) & (errors < most)).any())
+    stayed = _STAYED * by_parameter(ess_sd, values) < values[..., 0].size
+    return schedule.cheap and len(values) <= _SHORT and bool((stayed & (errors > least) & (errors < most)).any())
 
 
 def _probed(density: Density, chains: Chains, diagnosis: Diagnosis) -> tuple[Chains, Diagnosis]:
