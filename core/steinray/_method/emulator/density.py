@@ -190,7 +190,7 @@ class EmulatedDensity:
         t, nodes, on_nodes, on_trend = z @ patch.features, patch.nodes @ patch.features, *np.split(patch.weights, [n])
         kernel, fall, scale = rbf.kernel(t, nodes, gaussian=patch.shape.gaussian)
         y = kernel @ on_nodes + gaussian_process.trend(z, len(on_trend) > 1 + k) @ on_trend
-        unbarred = not self.barrier and np.isinf(self.overstep)  # which saves a third of the time
+        unbarred = not self.barrier and np.isinf(self.overstep)  # then no distance to a node is needed
         gap, nearest = (np.zeros(len(z)), np.zeros(len(z), int)) if unbarred else patch.distances(z)
         past = np.maximum(0, gap - patch.reach)
         barrier = self.barrier * past**2 * (1 + (past / _STEEPENING) ** 2)

@@ -23,9 +23,8 @@ Phase: TypeAlias = Literal["surrogate_hmc", "delayed_acceptance", "gradient_free
 FIRST_CHECK = 16  # draws of each chain. Split R-hat means little with fewer than 8 in each half
 FIRST_LENGTH = 32  # 128 chains reach an ESS of 1,000 in this many draws if their autocorrelation time is under 4
 _LONGEST_CHEAP = 256  # one-call moves that fail in a window this long are slower than true HMC would be
-_LONGEST_DELAYED = (
-    1024  # the same for an emulator's, where a gradient takes several calls. Longer takes too many rounds
-)
+# The same for an emulator's moves, where a gradient takes several calls. Longer takes too many rounds.
+_LONGEST_DELAYED = 1024
 
 
 def check_after(length: int) -> int:
