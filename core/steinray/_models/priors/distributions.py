@@ -1,10 +1,11 @@
 """One parameter's prior, as a map θ = Q(Φ(z)) from a standard normal z."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import erf, erfinv, log_ndtr, ndtr, ndtri, ndtri_exp
@@ -95,6 +96,27 @@ class _ClosedForm(Distribution):
         inner = self._scale * self._family.derivative(z, self._family.forward(z))
         return inner * values if self._exponentiate else inner
 
+    def followed_by(self, others: Sequence[Self]) -> Self:
+        """One vector of this scalar and the `others`, which differ from it only in their numbers."""
+        vector = copy.copy(self)
+        vector._shift, vector._scale = np.array([(each._shift, each._scale) for each in (self, *others)]).T.copy()
+        vector.shape = vector._shift.shape
+        return vector
+
+
+def batched(placed: Sequence[tuple[slice, Distribution]]) -> list[tuple[slice | Array, Distribution]]:
+    """Distributions and their columns, with like scalars joined, so that many cost no more to evaluate than one."""
+    alike, batches = dict[Hashable, dict[int, _ClosedForm]](), list[tuple[slice | Array, Distribution]]()
+    for part, each in placed:
+        if isinstance(each, _ClosedForm) and not each.shape:
+            alike.setdefault((type(each), each._name, each._exponentiate), {})[part.start] = each
+        else:
+            batches.append((part, each))
+    for by_column in alike.values():
+        first, *others = by_column.values()
+        batches.append((np.array(list(by_column)), first.followed_by(others)))
+    return batches
+
 
 class _Scipy(Distribution):
     def __init__(self, frozen: Any, shape: tuple[int, ...]) -> None:
@@ -127,6 +149,11 @@ class _Uniform(_ClosedForm):
     def log_density(self, values: Array) -> Array:
         inside = (values >= self._bounds[0]) & (values <= self._bounds[1])
         return np.where(inside, -np.log(self._scale * (values if self._exponentiate else 1)), -np.inf)
+
+    def followed_by(self, others: Sequence[Self]) -> Self:
+        vector = super().followed_by(others)
+        vector._bounds = tuple(np.array([each._bounds for each in (self, *others)], float).T)
+        return vector
 
 
 class Circular(_Uniform):

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from steinray._layout import Layout
 from steinray._models.calls import numbers
 from steinray._models.constraints import Periodic
 from steinray._models.periodic import NO_CIRCLES, Circles
-from steinray._models.priors.distributions import LOG_ROOT_TAU, Circular, Distribution, from_scipy
+from steinray._models.priors.distributions import LOG_ROOT_TAU, Circular, Distribution, batched, from_scipy
 from steinray._models.priors.field import Field
 from steinray._models.priors.roots import DiagonalRoot, GivenRoot, Root, TriangularRoot, root_of_sparse
 from steinray._models.priors.written import from_text
@@ -172,6 +173,13 @@ class NamedPrior(Prior):
                 self.distributions[name] = from_scipy(field, entry)
         self.layout = Layout.of({name: distribution.shape for name, distribution in self.distributions.items()})
 
+    @cached_property
+    def _batches(self) -> list[tuple[slice | Array, Distribution]]:
+        return batched([(self.layout.slices[name], each) for name, each in self.distributions.items()])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_batches"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(
             {"distributions" if name == "laws" else name: value for name, value in state.items()}
@@ -188,11 +196,10 @@ class NamedPrior(Prior):
 
     def _each(self, method: str, *arrays: Array) -> Array:
         out = np.empty_like(arrays[0])
-        for name, distribution in self.distributions.items():
-            part = self.layout.slices[name]
+        for part, distribution in self._batches:
             # Contiguous, since NumPy may round a strided array differently.
             blocks = (np.ascontiguousarray(array[:, part]).reshape(len(out), *distribution.shape) for array in arrays)
-            out[:, part] = getattr(distribution, method)(*blocks).reshape(out[:, part].shape)
+            out[:, part] = getattr(distribution, method)(*blocks).reshape(len(out), math.prod(distribution.shape))
         return out
 
     def to_user(self, z: Array) -> Array:

@@ -7,11 +7,8 @@ import numpy as np
 from steinray._models.base import Points, Target
 
 _ITERATIONS = 12  # of Newton's method, which with the longest of these tries crosses ten decades in half as many
-_TRIES = (
-    0.25,
-    1,
-    4,
-)  # multiples of its step. The curvature is too large far from the optimum, and may be small near it
+# Multiples of its step. The curvature is too large far from the optimum, and may be small near it.
+_TRIES = np.array([0.25, 1, 4])
 _LONGEST_STEP = 2  # prior sds, or if it is further out than that, its own distance from the centre
 _SETTLED = 1e-3  # a fall in U
 
@@ -30,10 +27,10 @@ def with_best_noise(target: Target, points: Points) -> Points:
         local = target.linearised(here, predicted)
         step = np.nan_to_num(local.noise_step((here + local.by_noise)[:, noise], noise))
         longest = np.maximum(_LONGEST_STEP, abs(here[:, noise]))
-        for multiple in _TRIES:
-            trial = here.copy()
-            trial[:, noise] += (multiple * step).clip(-longest, longest)
-            there = target.energy_given(trial, predicted)
+        trials = np.tile(here, (len(_TRIES), 1, 1))
+        trials[:, :, noise] += (_TRIES[:, None, None] * step).clip(-longest, longest)
+        energies = target.energy_given(np.concatenate(trials), np.tile(predicted, (len(_TRIES), 1)))
+        for trial, there in zip(trials, energies.reshape(len(_TRIES), -1), strict=True):
             better = there < energy[rows]
             x[rows[better]], energy[rows[better]] = trial[better], there[better]
         rows = rows[energy[rows] < before - _SETTLED]

@@ -1,5 +1,6 @@
 """Stopping the starts that can show nothing new: those in a better one's basin, and those that will stay too high."""
 
+from collections.abc import Collection
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -39,8 +40,8 @@ def _crawls(start: Start, best: float) -> bool:
     return len(start.trail) >= rounds and bool(energy - _PATIENCE * (start.trail[-rounds] - energy) > best + MATTERS)
 
 
-def pruned(target: Target, given: list[Start], ceiling: float) -> tuple[Start, ...]:
-    """`ceiling` is the highest U that is worth reaching."""
+def pruned(target: Target, given: list[Start], moved: Collection[int], ceiling: float) -> tuple[Start, ...]:
+    """Two starts are compared only if one has just `moved`. `ceiling` is the highest U that is worth reaching."""
     starts: list[Any] = given.copy()  # which are all of one kind
     kept: list[int] = []
     best = min((start.point.energy[0] for start in starts), default=np.inf)
@@ -48,7 +49,8 @@ def pruned(target: Target, given: list[Start], ceiling: float) -> tuple[Start, .
         start = starts[number]
         if start.status in ("merged", "abandoned"):
             continue
-        same = (each for each in kept if _are_near(start, starts[each]) or start.shares_basin(target, starts[each]))
+        others = kept if number in moved else [each for each in kept if each in moved]
+        same = (each for each in others if _are_near(start, starts[each]) or start.shares_basin(target, starts[each]))
         if (leader := next(same, None)) is not None:
             starts[number] = start.ended("merged", leader)
         elif start.status == "active" and (_is_hopeless(start, ceiling) or _crawls(start, best)):

@@ -138,7 +138,10 @@ def _advance(search: ThriftySearch, answers: Points, seed: int, target: Target) 
     search = replace(search, guessed=(*search.guessed, *range(len(starts), len(starts) + len(rows))))
     starts += [_start_at(target, fitted.take(row), (), corner=False) for row in rows]
     folded = search.folded or (search.wanted > 0 and _shows_a_fold(target, starts, active, search.candidates))
-    search = replace(search, starts=pruned(target, starts, search.ceiling), folded=folded, steps=search.steps + 1)
+    moved = {*active, *range(len(search.starts), len(starts))}
+    search = replace(
+        search, starts=pruned(target, starts, moved, search.ceiling), folded=folded, steps=search.steps + 1
+    )
     search = _following_images(target, replace(search, guesses=()), fitted.take(np.arange(end, guessed)), active)
     return _replenished(target, np.random.default_rng(seed), search)
 
