@@ -86,8 +86,11 @@ def standardised(draws: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def by_nuts(table: pd.DataFrame, count: int) -> dict[str, Any]:
-    """NumPyro's draws of the non-centred form. Its chains start in the main mode, where absorption is the faster."""
+def by_nuts(table: pd.DataFrame, count: int, centred: tuple[str, ...] = ()) -> dict[str, Any]:
+    """NumPyro's draws. Its chain starts in the main mode, where absorption is the faster.
+
+    The parameters that each subject's data pin down should be `centred`, or its population's mean and sd mix slowly.
+    """
     import jax
     import jax.numpy as jnp
     import numpyro
@@ -102,7 +105,11 @@ def by_nuts(table: pd.DataFrame, count: int) -> dict[str, Any]:
         own = []
         for k in NAMES:
             mu, om = numpyro.sample(f"mu_{k}", dist.Normal(MEANS[k])), numpyro.sample(f"om_{k}", dist.HalfNormal())
-            eta = numpyro.sample(f"eta_{k}", dist.Normal(np.zeros(len(labels))))
+            if k in centred:
+                eta = (numpyro.sample(f"log_{k}", dist.Normal(mu, om).expand([len(labels)])) - mu) / om
+                numpyro.deterministic(f"eta_{k}", eta)
+            else:
+                eta = numpyro.sample(f"eta_{k}", dist.Normal(np.zeros(len(labels))))
             own.append(numpyro.deterministic(k, jnp.exp(mu + om * eta))[member])
         mean = concentration(table.Dose.to_numpy(), table.Time.to_numpy(), *own, xp=jnp)
         sigma = numpyro.sample("sigma", dist.HalfNormal(2))
@@ -112,4 +119,4 @@ def by_nuts(table: pd.DataFrame, count: int) -> dict[str, Any]:
     sampler = NUTS(model, target_accept_prob=0.95, init_strategy=init_to_median)
     chain = MCMC(sampler, num_warmup=1000, num_samples=count, progress_bar=False)
     chain.run(jax.random.PRNGKey(0))
-    return {name: np.asarray(each) for name, each in chain.get_samples().items()}
+    return {name: np.asarray(each) for name, each in chain.get_samples().items() if not name.startswith("log_")}

@@ -180,7 +180,12 @@ def _from_4(state: Node, arrays: Arrays) -> Node:
     return state
 
 
-_MIGRATIONS = [_from_1, _from_2, _from_3, _from_4]  # entry k takes format k + 1 to k + 2
+def _from_5(state: Node, arrays: Arrays) -> Node:
+    """Format 6 adds the greatest curvature that a thrifty search has seen, and is otherwise format 5."""
+    return state
+
+
+_MIGRATIONS = [_from_1, _from_2, _from_3, _from_4, _from_5]  # entry k takes format k + 1 to k + 2
 FORMAT = len(_MIGRATIONS) + 1
 
 

@@ -1,7 +1,8 @@
 """A model's coordinates as a block for each group, and the rest, which the groups share.
 
 The groups are those of the factor that has most. Given the shared coordinates, their blocks are independent. Arrays are
-(n, G, k) for the blocks of n points, and (n, m, c) for the c inputs of each of m predictions.
+(n, G, k) for the blocks of n points, and (n, m, c) for the c inputs of each of m predictions. A cell is the
+observations of one group that have the same inputs, and there are C of them.
 """
 
 import math
@@ -26,6 +27,15 @@ def _skewness(draws: Array) -> Array:
     return abs(high + low - 2 * middle) / (high - low + TINY)
 
 
+def _summing(owners: Array, count: int) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))), (count, len(owners)))
+
+
+def _summed(sums: sparse.csr_array, terms: Array) -> Array:
+    n, m, *rest = terms.shape
+    return np.asarray(sums @ terms.swapaxes(0, 1).reshape(m, -1)).reshape(-1, n, *rest).swapaxes(0, 1)
+
+
 class Blocks:
     """A prediction's inputs u are its parameters, or their logarithms where that makes the prior more symmetric.
 
@@ -38,11 +48,20 @@ class Blocks:
         assert grouping
         self.target, (self.prior, self.likelihood) = target, target.parts
         self.own, self.member, self.reach = grouping.columns[0], grouping.members[0], grouping.reach
-        d, m, layout = target.description.dimension, len(self.member), self.prior.layout
+        d, layout = target.description.dimension, self.prior.layout
         self.is_own, self.is_input = np.isin(np.arange(d), self.own), np.isin(np.arange(d), self.reach)
         self.shared = grouping.shared(d)
         self.sizes = np.bincount(self.member, minlength=len(self.own))
-        self._sums = sparse.csr_array((np.ones(m), (self.member, np.arange(m))), (len(self.own), m))
+        _, self.first_rows, cell = np.unique(np.c_[self.member, self.reach], True, True, axis=0)  # of each cell
+        self.cell = cell.ravel()
+        self._sums, self.cell_sums, self._sums_of_cells = (
+            _summing(*each)
+            for each in (
+                (self.member, len(self.own)),
+                (self.cell, len(self.first_rows)),
+                (self.member[self.first_rows], len(self.own)),
+            )
+        )
         shared_inputs = [name for name, part in layout.slices.items() if (self.is_input & ~self.is_own)[part].any()]
         self.moves_noise, self.moves_shared_input = self._moving(self.likelihood.names), self._moving(shared_inputs)
 
@@ -67,8 +86,11 @@ class Blocks:
 
     def by_group(self, terms: Array) -> Array:
         """Sums (n, m, ...) to (n, G, ...)."""
-        n, m, *rest = terms.shape
-        return (self._sums @ terms.swapaxes(0, 1).reshape(m, -1)).reshape(-1, n, *rest).swapaxes(0, 1)
+        return _summed(self._sums, terms)
+
+    def cells_by_group(self, terms: Array) -> Array:
+        """Sums (n, C, ...) to (n, G, ...)."""
+        return _summed(self._sums_of_cells, terms)
 
     def misfits(self, values: Array, predicted: Array) -> Array:
         """Each group's −log likelihood (n, G). It is +inf where the density is zero."""
@@ -81,10 +103,10 @@ class Blocks:
         return x
 
     def slopes(self, x: Array, inputs: Array) -> Array:
-        """Of each prediction's inputs by its own group's block (n, m, c, k), at x, whose `inputs` are known."""
+        """Of each cell's inputs by its own group's block (n, C, c, k), at x, whose `inputs` are known."""
         found = []
         for columns in self.own.T:
             moved = x.copy()
             moved[:, columns] += _STEP
             found.append((self.inputs(self.prior.to_user(moved)) - inputs) / _STEP)
-        return np.stack(found, -1)[:, self.reach]
+        return np.stack(found, -1)[:, self.reach[self.first_rows]]

@@ -77,6 +77,7 @@ def _systematic(rng: np.random.Generator, chance: Array, count: int) -> Array:
 
 
 _CANDIDATES = 48
+_HARMFUL_CUT = 0.01  # an error in a mean or a sd, which is a fifth of what a check allows
 _FLATTENING = 0.1  # a power, which keeps the probes of the gaps off places where the emulator rules the data out
 
 
@@ -95,15 +96,13 @@ def choose(sampler: Sampler, rng: np.random.Generator, draws: Array, count: int,
     others = (proposal.draw(rng, WIDENINGS[i % len(WIDENINGS)]) for i in range(_CANDIDATES * bold))
     z = np.array([x[:, own], *others])
     limit = np.maximum(PLAUSIBLE_PRIOR_SDS, abs(draws[:, own]).max(0))
-    energy, gap, signed = np.empty(z.shape[:3]), np.empty(z.shape[:3]), np.empty((len(z), count, 4, *own.shape))
+    (unbarred, barrier, gap), signed = np.empty((3, *z.shape[:3])), np.empty((len(z), count, 4, *own.shape))
     for i, candidate in enumerate(z):
         found = emulate(blocks, sampler.cells, values := blocks.prior.to_user(point := blocks.with_own(x, candidate)))
-        energy[i], gap[i] = (
-            blocks.misfits(values, found.predicted) + found.barrier + dot(candidate, candidate) / 2,
-            found.gap,
-        )
+        unbarred[i] = blocks.misfits(values, found.predicted) + dot(candidate, candidate) / 2
+        barrier[i], gap[i] = found.barrier, found.gap
         signed[i] = influences.signed(point, values)[:, :, own]
-    energy[np.isnan(energy)] = np.inf
+    energy, unbarred = (np.where(np.isnan(each), np.inf, each) for each in (unbarred + barrier, unbarred))
     log_proposed = np.array([proposal.widened_log_density(each) for each in z])
     log_scale = -log_proposed - logsumexp(-energy - log_proposed, 0)
     share = np.exp(log_scale - energy)
@@ -114,6 +113,10 @@ def choose(sampler: Sampler, rng: np.random.Generator, draws: Array, count: int,
     tempered, gap = softmax(-energy / 3 - log_proposed, 0) * harm, np.nan_to_num(gap) ** 2
     parts = [share * harm, tempered, tempered**_FLATTENING * gap, np.minimum(gap, np.quantile(gap, 0.8, axis=0))]
     chance = np.mean([(part * callable_ + TINY) / (part * callable_ + TINY).sum(0) for part in parts], 0)
+    # Up to as many again go where the barrier cuts off a tail that the trend expects, as it will in one of many groups.
+    cut_off = np.maximum(np.exp(np.minimum(log_scale - unbarred, 0)) - share, 0) * harm * callable_
+    chance += cut_off / np.maximum(_HARMFUL_CUT, cut_off.sum(0))
+    chance /= chance.sum(0)
     chosen = (np.log(chance) + rng.gumbel(size=chance.shape)).argmax(0), *np.indices(chance.shape[1:])
     through_shared = influences.signed(x, blocks.prior.to_user(x))
     through_shared[:, :, own] = np.einsum("cng,cnqgk->nqgk", share, signed)

@@ -38,8 +38,7 @@ class Cell:
 
 
 def cell_rows(blocks: Blocks) -> list[Array]:
-    number = np.unique(np.c_[blocks.member, blocks.reach], axis=0, return_inverse=True)[1].ravel()
-    return np.split(np.argsort(number, kind="stable"), np.cumsum(np.bincount(number))[:-1])
+    return np.split(np.argsort(blocks.cell, kind="stable"), np.cumsum(np.bincount(blocks.cell))[:-1])
 
 
 @dataclass(frozen=True)

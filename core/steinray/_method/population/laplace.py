@@ -117,30 +117,46 @@ class Normal:
     energy: Array  # (n, G): −log of the group's likelihood, with its block integrated out
 
 
+def _by_inputs(blocks: Blocks, jacobian: Array, pull: Array, weight: Array) -> tuple[Array, Array]:
+    """Each cell's gradient (n, C, c) and curvature (n, C, c, c), from those (n, m) of each prediction.
+
+    Most of a sweep's arithmetic is here, so it goes an entry at a time, and nothing of size n × m × c² is formed.
+    """
+    columns, pull, weight = (np.ascontiguousarray(each.T) for each in (jacobian, pull, weight))
+    gradient = np.array([blocks.cell_sums @ (pull * column) for column in columns])
+    curvature = np.empty((len(columns), *gradient.shape))
+    for i, column in enumerate(columns):
+        weighed = weight * column
+        for j in range(i + 1):
+            curvature[i, j] = curvature[j, i] = blocks.cell_sums @ (weighed * columns[j])
+    return gradient.T.copy(), curvature.T.copy()
+
+
 def expansion(blocks: Blocks, x: Array, values: Array, anchors: Anchors, damping: Array | None = None) -> Quadratic:
     """About x, whose blocks should be the anchors' own. `damping` (n, G) holds its own inputs near the anchors'."""
-    (n, _), k, inputs = x.shape, blocks.own.shape[1], blocks.inputs(values)
-    predicted = np.broadcast_to(anchors.predicted, (n, len(blocks.member)))
+    z, inputs, first = x[:, blocks.own], blocks.inputs(values), blocks.first_rows
+    predicted, k = np.broadcast_to(anchors.predicted, (len(x), len(blocks.member))), z.shape[2]
     local = blocks.likelihood.derivatives(predicted, values)
-    root, slopes = local.weigh(np.ones((*predicted.shape, 1)))[:, :, 0], blocks.slopes(x, inputs)
-    offsets = inputs[:, blocks.reach] - anchors.inputs
-    shift, jacobian = dot(anchors.jacobian, offsets), times(slopes.swapaxes(2, 3), anchors.jacobian)
-    energy = blocks.likelihood.energies(predicted, values) + shift * (local.by_prediction + root**2 * shift / 2)
-    gradient, rows = (local.by_prediction + root**2 * shift)[:, :, None] * jacobian, root[:, :, None] * jacobian
-    curvature = rows[..., :, None] * rows[..., None, :]
+    weight = local.weigh(np.ones((*predicted.shape, 1)))[:, :, 0] ** 2
+    offsets = inputs[:, blocks.reach[first]] - anchors.inputs[:, first]
+    shift = dot(anchors.jacobian, offsets.take(blocks.cell, 1))
+    pull = local.by_prediction + weight * shift
+    energy = blocks.by_group(blocks.likelihood.energies(predicted, values) + shift * (local.by_prediction + pull) / 2)
+    gradient, curvature = _by_inputs(blocks, anchors.jacobian, pull, weight)
     if damping is not None:
-        weight = (damping / np.maximum(blocks.sizes, 1))[:, blocks.member]
-        offsets = offsets * blocks.is_own[blocks.reach]
-        energy = energy + weight * dot(offsets, offsets) / 2
-        gradient = gradient + weight[..., None] * times(slopes.swapaxes(2, 3), offsets)
-        curvature = curvature + weight[..., None, None] * (slopes.swapaxes(2, 3) @ slopes)
-    z = x[:, blocks.own]
-    gradient, curvature = blocks.by_group(gradient) + z, blocks.by_group(curvature) + np.eye(k)
+        held = (damping / np.maximum(blocks.sizes, 1))[:, blocks.member[first]] * np.bincount(blocks.cell)
+        offsets = offsets * blocks.is_own[blocks.reach[first]]
+        energy = energy + blocks.cells_by_group(held * dot(offsets, offsets) / 2)
+        gradient += held[..., None] * offsets
+        curvature += held[..., None, None] * np.eye(offsets.shape[2])
+    slopes = blocks.slopes(x, inputs)
+    gradient = blocks.cells_by_group(times(slopes.swapaxes(2, 3), gradient)) + z
+    curvature = blocks.cells_by_group(slopes.swapaxes(2, 3) @ curvature @ slopes) + np.eye(k)
     if blocks.moves_noise[blocks.own].any():
         noise = blocks.target.linearised(x, predicted)
         gradient += noise.by_noise[:, blocks.own]
         curvature[..., range(k), range(k)] += noise.noise_root[:, blocks.own] ** 2
-    return Quadratic(z, blocks.by_group(energy) + dot(z, z) / 2, gradient, curvature)
+    return Quadratic(z, energy + dot(z, z) / 2, gradient, curvature)
 
 
 def given_shared(blocks: Blocks, x: Array, anchors: Anchors, damping: Array | None = None) -> Quadratic:

@@ -59,20 +59,21 @@ def begin(density: ShardedDensity, rng: np.random.Generator, run: PopulationRun,
 
 
 _FEWEST_DRAWS = 256  # that show where an emulator is needed
-_TUNINGS, _SWEEPS = 5, 4  # after each fit
+# After a fit. One tuning is enough for fast chains that had settled on a fair emulator, since the next is much like it.
+_TUNINGS, _SWEEPS = 5, 4
 _CELLS_AT_ONCE = 16  # in one worker's task. It is fixed, so that the draws do not depend on the number of workers
 _LOST = 10  # sds of a normal posterior's U, above the median. Such a chain began in a region that has no mass
 
 
 def _warmed(
-    cells: tuple[Cell, ...], found: Found, tuning: Tuning | None, x: Array, seed: int, target: Target
+    cells: tuple[Cell, ...], found: Found, tuning: Tuning | None, x: Array, tunings: int, seed: int, target: Target
 ) -> tuple[Tuning, Points, Array]:
     """The moves, tuned on this emulator; the chains' points; and their recent ones."""
     blocks, rng = Blocks(target), np.random.default_rng(seed)
     tuning = tuning or moves.first_tuning(found.x[0, blocks.shared], found.covariance, found.modes)
     sampler, recent, sweeps = Sampler(blocks, cells, tuning), list[Array](), max(_SWEEPS, _FEWEST_DRAWS // len(x))
     position = sampler.at(x)
-    for number in range(_TUNINGS):
+    for number in range(tunings):
         shares = list[Array]()
         for _ in range(sweeps):
             position, taken = sampler.sweep(rng, position)
@@ -88,7 +89,7 @@ def _warmed(
 
 
 def _cell_count(target: Target) -> int:
-    return len(emulator.cell_rows(Blocks(target)))
+    return len(Blocks(target).first_rows)
 
 
 _DRAWS_OF_MODE = 64
@@ -118,7 +119,8 @@ def refitted(density: ShardedDensity, rng: np.random.Generator, run: PopulationR
     if None in parts:
         return None
     cells = tuple(cell for part in parts for cell in part)
-    job = partial(_warmed, cells, run.found, run.tuning, run.points.x, int(rng.integers(SEEDS)))
+    tunings = 1 if run.trials and is_fair(run) and not run.is_slow else _TUNINGS
+    job = partial(_warmed, cells, run.found, run.tuning, run.points.x, tunings, int(rng.integers(SEEDS)))
     tuning, points, draws = density.apply([job])[0]
     if not np.isfinite(points.energy).all():
         return None

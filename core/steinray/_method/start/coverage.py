@@ -1,9 +1,12 @@
 """When a search has seen enough. No fixed number of starts can know that, but the starts' own ends show it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
+from steinray._models.base import Points, Target
 from steinray._types import Array
 
 MATTERS = 15  # above the lowest U. An optimum higher than that has under a millionth of its density
@@ -20,6 +23,25 @@ def rival_ceiling(best: float, at_random: Array) -> float:
     return best + max(2 * MATTERS, (float(np.quantile(finite, _LUCK)) - best) / 2 if len(finite) else 0)
 
 
+_IDLE, _STRONG = 2, 100  # the curvature along a parameter, of which its prior gives 1
+
+
+def is_suspect(best: Points, curvature: Array, strongest: Array, target: Target) -> bool:
+    """Whether the data reject the `best` fit, while a parameter that had a strong effect elsewhere has none there.
+
+    A wrong model fits badly with all that it has. A fit that has switched a mechanism off may only have missed the
+    narrow region in which that works, such as the one in which a network oscillates. `strongest` is the greatest
+    curvature that the search has seen along each coordinate.
+    """
+    switched_off = ((np.diag(curvature) < _IDLE) & (strongest > _STRONG))[target.description.model_inputs]
+    return bool(best.predicted.size and switched_off.any() and target.fit_warnings(best.x, best.predicted))
+
+
+def greatest_curvature(curvatures: Iterable[Array], earlier: Array | float = 0) -> Array:
+    """Along each coordinate."""
+    return np.asarray(reduce(np.fmax, map(np.diag, curvatures), np.asarray(earlier)))
+
+
 _HEAVY = 5  # above the lowest U: about a hundredth of its density
 _ENOUGH_HITS = 3  # starts that reach a heavy optimum. Another with a basin like it is missed one time in twenty
 _MOST_ALONE = 0.1  # of the starts. It estimates the chance that one more would find a new rival (Good, 1953)
@@ -29,6 +51,7 @@ _MOST_UNSEEN = 0.02  # rivals, for each that has been seen
 # The fewest starts: where there are rivals, where the model folds but no twin has been found, and where most starts end
 # at a poor optimum. In the last case, they find a basin that covers 5% of the starting region in 96 runs of 100.
 _WITH_RIVALS, _WITH_A_FOLD, RUGGED_STARTS = 16, 32, 64
+_IF_SUSPECT = 256  # starts. They find a basin of 1%, and so show whether there are rivals
 
 
 @dataclass(frozen=True)
@@ -43,6 +66,7 @@ class Coverage:
     if_rugged: int = RUGGED_STARTS
     under_way: int = 0  # starts that are taken to end wherever they are most needed
     log_mass: Array | None = None  # of each optimum, by Laplace's method, if its curvature is well known
+    suspect: bool = False  # as `is_suspect` says of the best optimum
 
     def trusting(self, guessed: Array) -> "Coverage":
         """For a search that has made its most starts: the `guessed` optima need no other start to reach them.
@@ -78,8 +102,11 @@ class Coverage:
         """Enough, and no better optimum is likely to be among the rivals that no start has reached.
 
         Where the best optimum is as narrow as its many rivals, its three starts may have been luck. Their hits say
-        more of how many such optima are unseen (Chao, 1987), and any of those is as likely to be the best.
+        more of how many such optima are unseen (Chao, 1987), and any of those is as likely to be the best. A
+        suspect optimum that has rivals is never settled, since one start in hundreds may reach a far better one.
         """
+        if self.suspect and (self.rivals or self.starts < _IF_SUSPECT):
+            return False
         hits = self.hits[self.energy < self.ceiling]
         unseen = self.alone * (self.alone - 1) / (2 * ((hits == 2).sum() + 1))
         narrow = self.hits[self._heavy].max(initial=0) < _NARROW * self.starts

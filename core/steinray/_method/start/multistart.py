@@ -5,6 +5,7 @@ starts come in waves, for as long as their ends suggest that an optimum may be l
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import logsumexp
@@ -15,7 +16,7 @@ from steinray._method.numerics.linalg import SINGULAR, ScaledEigen, dot
 from steinray._method.optima import Optima
 from steinray._method.scouts import Scouts
 from steinray._method.start import levenberg, model_checks
-from steinray._method.start.coverage import MATTERS, ONE_MODE, Coverage, rival_ceiling
+from steinray._method.start.coverage import MATTERS, ONE_MODE, Coverage, greatest_curvature, is_suspect, rival_ceiling
 from steinray._models.base import Description, Order, Points, Target
 from steinray._records import record
 from steinray._types import Array
@@ -135,16 +136,21 @@ class Multistart:
         """One round: a step for each start that is still moving, and a new draw for each that is not finite."""
         any_finite = _check_model(density, search)
         if not len(rows := np.flatnonzero(search.active)):
-            return _next_wave(density, rng, search) if self._wants_more(search) else replace(search, finished=True)
+            more = self._wants_more(density, search)
+            return _next_wave(density, rng, search) if more else replace(search, finished=True)
         tries = _try_steps(density, rng, search, rows)
         search, decrement = _take_best(density, search, rows, tries)
         search = replace(search, steps=search.steps + 1, checked=any_finite)
         if any_finite:
             search = _ending_slow_wave(_give_up(_merge(search), rows, decrement))
-        return replace(search, finished=any_finite and not (search.active.any() or self._wants_more(search)))
+        return replace(search, finished=any_finite and not (search.active.any() or self._wants_more(density, search)))
 
-    def _wants_more(self, search: Search) -> bool:
-        return search.starts < self.fewest or (search.waves < _MOST_WAVES and not _coverage(search).settled)
+    def _wants_more(self, density: ShardedDensity, search: Search) -> bool:
+        if search.starts < self.fewest or search.waves >= _MOST_WAVES:
+            return search.starts < self.fewest
+        best = _energy(search.points).argmin(0, keepdims=True)
+        seen = search.points.take(best), search.hessians[best[0]], greatest_curvature(search.hessians)
+        return not replace(_coverage(search), suspect=density.apply([partial(is_suspect, *seen)])[0]).settled
 
 
 def _ending_slow_wave(search: Search) -> Search:

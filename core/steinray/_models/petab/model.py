@@ -18,6 +18,8 @@ from steinray._models.priors.joint import NamedPrior
 from steinray._models.series import Design
 from steinray._models.source import written
 
+_STEP = 1e-4  # of finite differences: the root of the solver's tolerance. The usual step stalls a stiff model's search
+
 
 class PetabProblem(InverseProblem):
     """Its `forward` gives what the observables are made of, and its likelihood reads the measurements out of that."""
@@ -41,7 +43,7 @@ class PetabProblem(InverseProblem):
 
         self._bundle, self._prior = bundle, prior
         self._forward = Simulator(model, experiments, outputs, problem.parameters.keys() - free, bundle.digest())
-        self._jacobian, self._step, self._vectorized = None, 1e-3, False
+        self._jacobian, self._step, self._vectorized = None, _STEP, False
         self._outputs = Outputs(np.zeros(len(outputs)))  # their layout alone: the likelihood holds the data
         self._likelihood = Readout(data, observation.groups(), np.array(observation.constants), free)
         noise = {name: str(observable.noise) for name, observable in problem.observables.items()}

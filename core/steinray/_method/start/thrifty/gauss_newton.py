@@ -10,6 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS
 from steinray._method.numerics.linalg import TINY
 from steinray._method.start.coverage import ONE_MODE
 from steinray._method.start.thrifty.descent import LONGEST_STEP, Status, within_prior
@@ -32,6 +33,8 @@ _SURE_GAIN = 0.9  # at which the next step is unlikely to need a Jacobian of its
 _FAINT = 1e-4  # of the largest singular value. The sign of a smaller one may be a solver's noise
 _ALIKE = 0.8  # a cosine. The ranges of unrelated Jacobians, in many outputs, are nearly at right angles
 _LINEAR = 0.5  # how far a start's outputs may miss a better one's linear model, as a share of their change
+_SETTLED = 3  # a Newton decrement. The optimum is within two sds
+_FREE_OFFSET = 0.2  # prior sds. Under a prior that spans eight decades, that changes a rate fourfold
 
 
 @record("gauss_newton_start")
@@ -157,8 +160,9 @@ class GaussNewtonStart:
             return replace(start, status="converged") if self.fresh else start._measuring(target)
         step = -_solved(curvature, gradient, _damping(curvature, gradient, self.radius))
         x, expected = start._best_trial(target, step, leads)
-        if abs(x - self.point.x).max() < _FINEST_RADIUS:  # it is held at the edge of what the prior allows
-            return replace(start, status="abandoned")
+        if abs(x - self.point.x).max() < _FINEST_RADIUS:
+            held_at_edge = not leads and abs(x[0, target.description.model_inputs]).max() >= PLAUSIBLE_PRIOR_SDS
+            return replace(start, status="abandoned" if held_at_edge else "stalled")
         return replace(start, expected=expected, asked=np.r_[x, start._differences(target, x)] if careful else x)
 
     def _fall(self, target: Target, newton: Array) -> float:
@@ -228,7 +232,8 @@ class GaussNewtonStart:
     def shares_basin(self, target: Target, better: "GaussNewtonStart") -> bool:
         """Whether this start's outputs are about what the better one's linear model says, with no fold between them.
 
-        It is also so if the two lie on one ridge.
+        That model says nothing of a direction that the data leave free, along which this start may have switched on a
+        mechanism. It must then go on until it has settled, and shares the basin if the two lie on one ridge.
         """
         if self.jacobian is None or better.jacobian is None or not better.fresh:
             return False
@@ -239,11 +244,22 @@ class GaussNewtonStart:
         both = np.column_stack([change, (self.point.predicted - better.point.predicted)[0]])
         weigh = target.linearised(better.point.x, better.point.predicted).weigh
         change, gap = weigh(both[None])[0].T
-        if np.linalg.norm(gap - change) < _LINEAR * np.linalg.norm(change):
+        root, linear = weigh(better.jacobian[None])[0], np.linalg.norm(gap - change) < _LINEAR * np.linalg.norm(change)
+        # Until the better one has settled, its noise covers the misfit, and so every direction looks free.
+        if linear and not (better._settled and _free_length(root, offset) > _FREE_OFFSET):
             return better._orientation(target, self)[0] > 0
-        return bool(self.fresh and gap @ gap < ONE_MODE) and _on_one_ridge(
-            weigh(better.jacobian[None])[0], weigh(self.jacobian[None])[0], offset, gap
-        )
+        alike = bool(self._settled and self.fresh and gap @ gap < ONE_MODE)
+        return alike and _on_one_ridge(root, weigh(self.jacobian[None])[0], offset, gap)
+
+    @property
+    def _settled(self) -> bool:
+        return self.status != "active" or (self.prior_weight == 1 and self.decrement < _SETTLED)
+
+
+def _free_length(root: Array, offset: Array) -> float:
+    """Of the `offset`, in the directions in which the prior says more than the data do."""
+    _, sizes, right = np.linalg.svd(np.nan_to_num(root), full_matrices=False)
+    return float(np.linalg.norm(offset - (right @ offset * (sizes > 1)) @ right))
 
 
 def _on_one_ridge(first: Array, second: Array, offset: Array, gap: Array) -> bool:

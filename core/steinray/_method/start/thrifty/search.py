@@ -4,7 +4,7 @@ A start stops as soon as it is seen to share a basin with a better one. The star
 suggest that an optimum may be left.
 """
 
-from dataclasses import replace
+from dataclasses import field, replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,14 @@ import numpy as np
 from steinray._method.evaluation.density import SEEDS, ShardedDensity
 from steinray._method.optima import Optima
 from steinray._method.scouts import Scouts
-from steinray._method.start.coverage import MATTERS, RUGGED_STARTS, Coverage, rival_ceiling
+from steinray._method.start.coverage import (
+    MATTERS,
+    RUGGED_STARTS,
+    Coverage,
+    greatest_curvature,
+    is_suspect,
+    rival_ceiling,
+)
 from steinray._method.start.multistart import scouts_of
 from steinray._method.start.thrifty.candidates import corners, design_size, latin_hypercube, promising
 from steinray._method.start.thrifty.gauss_newton import GaussNewtonStart
@@ -43,6 +50,7 @@ class ThriftySearch:
     images: tuple[Array, ...] = ()  # of each optimum of a density that the last round reached
     guesses: tuple[Array, ...] = ()  # the user's own points, each (1, d), until they have become starts
     guessed: tuple[int, ...] = ()  # the numbers of those starts
+    strongest: Array = field(default_factory=lambda: np.zeros(()))  # the greatest curvature seen along each coordinate
 
     @property
     def asked(self) -> Array:
@@ -133,6 +141,8 @@ def _advance(search: ThriftySearch, answers: Points, seed: int, target: Target) 
         start = start.told(target, own, leads=leads, hurries=len(active) <= _FEW_ACTIVE)
         start = replace(start, trail=(*start.trail, float(start.point.energy[0])))
         starts[number] = start.ended("stalled") if len(start.trail) >= _MOST_ROUNDS else start
+    curvatures = (each for number in active if (each := starts[number].curvature) is not None)
+    search = replace(search, strongest=greatest_curvature(curvatures, search.strongest))
     guessed = len(fitted) - len(search.guesses)
     rows = guessed + np.argwhere(np.isfinite(fitted.energy[guessed:]))
     search = replace(search, guessed=(*search.guessed, *range(len(starts), len(starts) + len(rows))))
@@ -178,7 +188,7 @@ def _replenished(target: Target, rng: np.random.Generator, search: ThriftySearch
     if len(starts) >= search.wanted or not (rows := _next_candidates(description, search)):
         if not starts:
             return search.with_design(rng, description, FIRST_STARTS) if search.steps < _MOST_DESIGNS else search
-        if not 0 < search.wanted < _MOST_STARTS or not _wants_more(search):
+        if not 0 < search.wanted < _MOST_STARTS or not _wants_more(target, search):
             return search
         return replace(search.with_design(rng, description, search.wanted), wanted=2 * search.wanted)
     new = [
@@ -187,12 +197,14 @@ def _replenished(target: Target, rng: np.random.Generator, search: ThriftySearch
     return replace(search, starts=(*starts, *new), used=search.used | np.isin(np.arange(len(search.used)), rows))
 
 
-def _wants_more(search: ThriftySearch) -> bool:
+def _wants_more(target: Target, search: ThriftySearch) -> bool:
     """The next starts need not wait for stragglers that could not settle the matter, unless they may be the best."""
     best = min(search.starts, key=lambda start: start.point.energy[0])
     stragglers = sum(start.status == "active" for start in search.starts)
-    ready = best.status != "active" and stragglers <= max(_FEW_ACTIVE, search.wanted // 8)
-    return ready and not search.coverage.settled
+    if best.status == "active" or stragglers > max(_FEW_ACTIVE, search.wanted // 8):
+        return False
+    suspect = best.curvature is not None and is_suspect(best.point, best.curvature, search.strongest, target)
+    return not replace(search.coverage, suspect=suspect).settled
 
 
 def _next_candidates(description: Description, search: ThriftySearch) -> list[int]:
