@@ -126,3 +126,14 @@ def test_chains_do_not_start_in_an_invented_hollow_but_may_in_a_high_wide_mode()
     assert (starts.energy[[1, 3]] < 5).all()
     assert len(np.unique(starts.x, axis=0)) == 4
     np.testing.assert_allclose(starts.energy, density.points(starts.x, Order.VALUE).energy)
+
+
+def test_a_long_history_keeps_its_early_calls_in_the_tails_and_its_latest():
+    model = sr.InverseProblem(lambda x: x, [0, 0], sr.Gaussian(np.zeros(2), sd=1), 1, vectorized=True)
+    tails, ruled_out = np.array([[2.4, 0], [0, -2.4]]), np.array([[9.0, 9]])
+    x = np.r_[tails, ruled_out, 0.3 * np.random.default_rng(0).standard_normal((1000, 2))]
+    kept = emulators.worth_keeping(evaluator_on(model).points(x, Order.VALUE), 100).x
+    assert len(np.unique(kept, axis=0)) == len(kept) == 100
+    np.testing.assert_array_equal(kept[:2], tails)
+    np.testing.assert_array_equal(kept[-50:], x[-50:])
+    assert abs(kept).max() < 9

@@ -86,3 +86,13 @@ def test_small_precisions_agree_with_lapack():
     np.testing.assert_allclose(found.lower, np.linalg.cholesky(matrices), atol=1e-12)
     np.testing.assert_allclose(found.solve(vectors), np.linalg.solve(matrices, vectors[..., None])[..., 0])
     np.testing.assert_allclose(found.colour(found.whiten(vectors)), vectors)
+
+
+def test_probes_go_where_the_barrier_cuts_off_mass_that_the_trend_expects(sampler, weighted):
+    (x, weights), rng = weighted, np.random.default_rng(3)
+    cut = Sampler(sampler.blocks, (sampler.cells[0], replace(sampler.cells[1], reach=0)), sampler.tuning)
+    draws = rng.choice(x, 2000, p=weights)
+    with np.errstate(all="ignore"):
+        probes, usual = cut.at(check.choose(cut, rng, draws, 1000).x), sampler.at(draws).energy[:, 1]
+    unbarred = probes.energy[:, 1] - probes.barrier[:, 1]
+    assert ((probes.barrier[:, 1] > 0.1) & (unbarred < np.median(usual) + 5)).mean() > 1 / 3

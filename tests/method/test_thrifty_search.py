@@ -7,6 +7,9 @@ import steinray as sr
 from method.stepping import regression, run_of, sample
 from steinray._method.start.coverage import Coverage
 from steinray._method.start.thrifty import candidates, images, noise_scale, search
+from steinray._method.start.thrifty.gauss_newton import GaussNewtonStart
+from steinray._models.base import Order
+from steinray._models.calls import CallLog
 
 
 def optima_of(model, seed):
@@ -156,3 +159,72 @@ def test_only_a_converged_start_lends_its_curvature():
     target, leader, point = regression(0)[0]._target(), found.starts[0], found.starts[1].point
     assert search._start_at(target, point, (leader,), corner=False).phase == "slopes"
     assert search._start_at(target, point, (leader.ended("stalled"),), corner=False).phase == "axes"
+
+
+TIMES = np.linspace(0, 3, 15)
+
+
+def tuned(width, *, with_jacobian=False, mechanism=1):
+    """Its signal has the wrong sign unless `tuning` is near 7.3, so most starts turn the gain off."""
+    wave = mechanism * np.sin(2 * TIMES)
+
+    def forward(p):
+        bump = np.exp(-(((p["tuning"] - 7.3) / width) ** 2))
+        return p["level"] + 1e-3 * p["tuning"] + p["gain"] * (2 * bump - 1) * wave
+
+    def jacobian(p):
+        bump = np.exp(-((offset := (p["tuning"] - 7.3) / width) ** 2))
+        return np.c_[np.ones(15), (2 * bump - 1) * wave, 1e-3 - 4 * offset / width * p["gain"] * bump * wave]
+
+    prior = {"level": "normal(0, 1)", "gain": "loguniform(1e-8, 100)", "tuning": "uniform(0, 10)"}
+    return sr.InverseProblem(forward, np.sin(2 * TIMES), prior, 0.1, jacobian=jacobian if with_jacobian else None)
+
+
+def searched(model, seed):
+    run = run_of(model, seed=seed)
+    while not (run.state.emulation or run.state.ensemble or run.finished):
+        run.step()
+    return run.state.optima
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rejected_fit_with_a_mechanism_switched_off_does_not_end_the_search(seed):
+    _, gain, tuning = searched(tuned(0.25), seed).values[0]
+    assert gain > 0.5
+    assert tuning == pytest.approx(7.3, abs=0.5)
+
+
+@pytest.mark.parametrize("with_jacobian", [False, True])
+@pytest.mark.parametrize("mechanism", [0, 1])
+def test_a_rejected_fit_costs_more_starts_only_if_an_idle_parameter_has_had_an_effect(mechanism, with_jacobian):
+    reached = searched(tuned(1e-9, with_jacobian=with_jacobian, mechanism=mechanism), 0).starts.sum()
+    assert (reached > 64) == mechanism
+
+
+def start_at(target, *z, steps=1):
+    def call(x):
+        return target.evaluate(x, Order.PREDICTION, None, CallLog())[0]
+
+    start = GaussNewtonStart.at(target, call(np.array([z], float)), explores=False)
+    for _ in range(steps):
+        start = start.told(target, call(start.asked), leads=True, hurries=True) if start.status == "active" else start
+    return start
+
+
+@pytest.mark.parametrize(("free", "shares"), [(0.1, True), (1, False)])
+def test_an_optimums_linear_model_vouches_for_no_start_that_is_far_along_a_free_direction(free, shares):
+    target = sr.InverseProblem(lambda x: x[:1], [0], sr.Gaussian(np.zeros(2), sd=1), 0.01)._target()
+    assert start_at(target, 1, free).shares_basin(target, start_at(target, 0, 0)) == shares
+
+
+def test_a_start_that_is_still_crossing_a_plateau_does_not_lie_on_anothers_ridge():
+    target = sr.InverseProblem(lambda x: 1e-3 * x, [0, 0], sr.Gaussian(np.zeros(2), sd=1), 1)._target()
+    assert not start_at(target, 3, 3).shares_basin(target, start_at(target, 0, 0))
+
+
+@pytest.mark.parametrize("first", [-2, -1, 1, 2])
+def test_a_start_whose_steps_fail_at_a_kink_has_stalled_and_so_counts_as_an_optimum(first):
+    target = sr.InverseProblem(lambda x: 1 + abs(x - 0.3), [0], sr.Gaussian([0], sd=1), 0.1)._target()
+    start = start_at(target, first, steps=100)
+    assert start.status == "stalled"
+    assert start.point.x[0, 0] == pytest.approx(0.3, abs=0.002)

@@ -213,3 +213,14 @@ def test_a_bad_law_names_its_parameter(entry, message):
 def test_a_bad_prior_is_refused(build, message):
     with pytest.raises(sr.InputError, match=message):
         build()
+
+
+def test_priors_that_are_evaluated_together_give_what_each_gives_alone():
+    texts = [*WRITTEN, "uniform(-3, 0)", "loguniform(1, 9)", "normal(0, 7)", "lognormal(2, 1)", "circular(0, 6)"]
+    whole = build_prior({f"p{i}": text for i, text in enumerate(texts)})
+    z = 3 * np.random.default_rng(0).standard_normal((20, len(texts)))
+    values, alone = whole.to_user(z), [build_prior({"p": text}) for text in texts]
+    np.testing.assert_array_equal(values, np.hstack([each.to_user(z[:, [i]]) for i, each in enumerate(alone)]))
+    densities = [each.log_density(values[0, [i]]) for i, each in enumerate(alone)]
+    assert whole.log_density(values[0]) == pytest.approx(sum(densities))
+    assert b"_batches" not in pickle.dumps(whole)

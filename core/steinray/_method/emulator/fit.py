@@ -37,6 +37,7 @@ class Effort:
 
 
 THOROUGH = Effort(1500, 1500, 30)  # where calls are so dear that seconds of arithmetic are nothing
+LAVISH = Effort(3000, 1500, 30)  # where an emulator has stayed rough, and the chains' calls are at hand
 QUICK = Effort(512, 1024, 0)
 
 
@@ -62,14 +63,32 @@ def fit(
     return Emulator(tuple(patches))
 
 
+_ROUGH = 0.1  # an error in U. A chain of delayed acceptance then meets points at which it is many times that, and stays
+
+
 def refit(target: Target, rng: np.random.Generator, calls: Points, draws: Array, earlier: Emulator) -> Emulator:
     """With the patches of `earlier`. One that has too few of the `draws` to show its scales is kept as it is."""
     owner, patches = earlier.owners(draws), list(earlier.patches)
     for number, patch in enumerate(earlier.patches):
         if (owner == number).sum() >= fewest_nodes(len(patch.scales.inputs)):
             own = earlier.owners(calls.x) == number
-            patches[number] = _fit_patch(target, rng, calls, own, draws[owner == number], THOROUGH, patch.shape)
+            effort = LAVISH if patch.error > _ROUGH else THOROUGH
+            patches[number] = _fit_patch(target, rng, calls, own, draws[owner == number], effort, patch.shape)
     return Emulator(tuple(patches))
+
+
+def worth_keeping(calls: Points, count: int) -> Points:
+    """That many, in their order. Up to half lie in the posterior and far apart, and the others are the latest.
+
+    Chains reach a tail only now and then. An emulator of their latest calls alone would forget it, and hold them there.
+    """
+    older = np.arange(len(calls) - count // 2)
+    older = older[calls.energy[older] - calls.energy.min() < 2 * typical_height(calls.x.shape[1])]
+    if len(older) > count // 2:
+        x = calls.x[older]
+        older = older[farthest_points((x - x.mean(0)) @ lower_inverse(cholesky(covariance(x))).T, count // 2)]
+    older = np.unique(older)
+    return calls.take(np.union1d(older, np.setdiff1d(np.arange(len(calls)), older)[len(older) - count :]))
 
 
 def _scales(description: Description, draws: Array, *, warp: bool) -> Scales:

@@ -6,6 +6,7 @@ import numpy as np
 
 from steinray._diagnostics.criteria import Diagnosis, Window
 from steinray._method.emulator.density import Emulator
+from steinray._method.emulator.fit import worth_keeping
 from steinray._method.mcmc.coordinates.mapped import Map
 from steinray._method.mcmc.modes import Modes
 from steinray._method.mcmc.moves.base import Move, Training
@@ -23,7 +24,7 @@ from steinray._types import Array
 CHEAP_TUNING = 4  # transitions: the fewest from which an ESJD can be estimated
 _HMC_TUNING = 12  # transitions: four each to settle the step size under the first mass matrix, and under two refits
 SHARES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # never 0 or 1: each kind of move reaches places that the other cannot
-_MOST_EVALUATED = 4096  # several times what an emulator takes, so that its nodes can be chosen to be far apart
+_MOST_EVALUATED = 4096  # more than an emulator takes, so that its nodes can be chosen to be far apart
 
 
 @record("experience")
@@ -43,7 +44,10 @@ class Experience:
 
     def having_tried(self, points: Points) -> "Experience":
         evaluated = Points.concatenate([self.evaluated, points])
-        return replace(self, evaluated=evaluated.take(np.flatnonzero(np.isfinite(evaluated.energy))[-_MOST_EVALUATED:]))
+        evaluated = evaluated.take(np.flatnonzero(np.isfinite(evaluated.energy)))
+        if self.emulator and len(evaluated) > _MOST_EVALUATED:  # it thins by a quarter, so that it seldom has to
+            return replace(self, evaluated=worth_keeping(evaluated, _MOST_EVALUATED * 3 // 4))
+        return replace(self, evaluated=evaluated.take(np.arange(len(evaluated))[-_MOST_EVALUATED:]))
 
 
 @record("kernel")

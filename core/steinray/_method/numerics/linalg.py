@@ -87,7 +87,8 @@ def farthest_points(z: Array, count: int) -> Array:
     gap, chosen = dot(z, z), np.empty(count, int)
     for i in range(count):
         chosen[i] = gap.argmax()
-        gap = np.minimum(gap, dot(z - z[chosen[i]], z - z[chosen[i]]))
+        offsets = z - z[chosen[i]]
+        gap = np.minimum(gap, dot(offsets, offsets))
     return chosen
 
 
