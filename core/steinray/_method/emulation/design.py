@@ -7,7 +7,7 @@ from steinray._method.emulation.regions import Region
 from steinray._method.emulator.density import Emulator, emulated_coordinates
 from steinray._method.emulator.fit import fewest_nodes, quadratic_terms
 from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS
-from steinray._method.numerics.linalg import cholesky, covariance, dot, lower_inverse, squared_distances
+from steinray._method.numerics.linalg import apart, cholesky, covariance, dot, lower_inverse
 from steinray._models.base import Description, Points
 from steinray._types import Array
 
@@ -29,10 +29,6 @@ _INSIDE = 2  # times the mean square distance of a tempered draw. A call of the 
 _APART = 0.5  # sds. Calls that are nearer than this, as the search's finite differences are, count as one
 
 
-def _separate(z: Array) -> int:
-    return int((~np.tril(squared_distances(z, z) < _APART**2, -1).any(1)).sum())
-
-
 def first_size(description: Description) -> int:
     """The nodes of a patch's first fit."""
     k = len(emulated_coordinates(description))
@@ -51,7 +47,7 @@ def first_design(description: Description, regions: tuple[Region, ...], calls: P
         mean, inverse = region.draws[:, inputs].mean(0), lower_inverse(cholesky(covariance(region.draws[:, inputs])))
         z, old = (x[:, inputs] - mean) @ inverse.T, (calls.x[np.isfinite(calls.energy)][:, inputs] - mean) @ inverse.T
         old = old[dot(old, old) < _INSIDE * dot(z, z).mean()]
-        count = min(len(x), max(wanted // 2, wanted - len(old) // 3) * (_separate(old) < wanted))
+        count = min(len(x), max(wanted // 2, wanted - len(old) // 3) * int(apart(old, _APART).sum() < wanted))
         parts.append(x[_spread_out(z, old, np.exp(-dot(z, z) / (2 * dot(z, z).mean())), count)])
     return np.concatenate(parts)
 

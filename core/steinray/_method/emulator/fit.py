@@ -18,6 +18,7 @@ from steinray._method.emulator.density import (
 from steinray._method.numerics import gaussian_process
 from steinray._method.numerics.gaussian_process import Nodes, Shape, System
 from steinray._method.numerics.linalg import (
+    apart,
     cholesky,
     covariance,
     dot,
@@ -128,11 +129,7 @@ def _choose_nodes(rng: np.random.Generator, calls: Points, own: Array, scales: S
         rows = rng.permutation(rows)
         far = farthest_points(z[rows], most // 2)
         rows = rows[np.r_[far, np.setdiff1d(np.arange(len(rows)), far)[: most // 2]]]
-    return rows[_distinct(z[rows])]
-
-
-def _distinct(z: Array) -> Array:
-    return np.asarray(~np.tril(squared_distances(z, z) < _SAME_PLACE**2, -1).any(1))
+    return rows[apart(z[rows], _SAME_PLACE)]
 
 
 def fewest_nodes(k: int) -> int:
@@ -286,7 +283,7 @@ def _missed(target: Target, patch: Patch, calls: Points, unused: Array) -> Array
     rows = unused[calls.energy[unused] - calls.energy.min() < 2 * typical_height(calls.x.shape[1])]
     excess = EmulatedDensity(Emulator((patch,)), target, barrier=0).energy(calls.x[rows]) - calls.energy[rows]
     rows = rows[np.argsort(-excess, kind="stable")[: min(_MOST_MISSED, (excess > _STICKY).sum())]]
-    return rows[_distinct(patch.scales.whiten(calls.x[rows]))]
+    return rows[apart(patch.scales.whiten(calls.x[rows]), _SAME_PLACE)]
 
 
 _INVENTED = 4  # typical heights, by which U is above Û

@@ -30,6 +30,11 @@ def squared_distances(a: Array, b: Array, scale: float = 1) -> Array:
     return left @ (scale * np.vstack([-2 * b.T, np.ones(len(b)), dot(b, b)]))
 
 
+def apart(z: Array, distance: float) -> Array:
+    """Which rows lie at least that far from every earlier one."""
+    return np.asarray(~np.tril(squared_distances(z, z) < distance**2, -1).any(1))
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower factor. A matrix that is only semidefinite gets the least jitter that works, in its own units."""
     matrix = np.nan_to_num(matrix, posinf=_LARGEST, neginf=-_LARGEST)

@@ -11,6 +11,7 @@ from steinray._method.emulator.fit import fewest_nodes, typical_height
 from steinray._method.numerics import gaussian_process, rbf
 from steinray._method.numerics.gaussian_process import Nodes, Shape, System
 from steinray._method.numerics.linalg import (
+    apart,
     cholesky,
     covariance,
     dot,
@@ -87,7 +88,7 @@ def _choose_nodes(z: Array, fits: Array, draws: Array) -> Array:
     """Rows of z: those near the whitened draws, and if there are too many, a widely spread choice of them."""
     radius = np.sqrt(dot(z, z) / np.quantile(dot(draws, draws), 0.98)) / np.where(fits, _FURTHEST_FITTING, _FURTHEST)
     rows = np.argsort(radius, kind="stable")[: max(int((radius <= 1).sum()), fewest_nodes(z.shape[1]))]
-    rows = rows[~np.tril(squared_distances(z[rows], z[rows]) < _SAME_PLACE**2, -1).any(1)]
+    rows = rows[apart(z[rows], _SAME_PLACE)]
     return rows[farthest_points(z[rows], _MOST_NODES)] if len(rows) > _MOST_NODES else rows
 
 
