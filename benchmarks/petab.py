@@ -37,7 +37,7 @@ def main() -> int:
         (path,) = FOLDER.glob(f"problems/{name}_*/{name}_*.yaml")
         model = sr.from_petab(path)
         result = sr.sample(model, seed=options.seed, max_seconds=options.max_seconds, progress=False)
-        reached = [{key: each[i] for key, each in result.particles.items()} for i in range(_count(result))]
+        reached = [{key: each[i] for key, each in result.particles.items()} for i in _spread_over(result)]
         points = [optimum.parameters for optimum in result.optima] or reached
         best = min(-(model.evaluate(point).log_likelihood or 0) for point in points)
         stats, status = result.stats, result.verdict.status
@@ -47,8 +47,10 @@ def main() -> int:
     return int(wrong)
 
 
-def _count(result: sr.Result) -> int:
-    return min(200, len(next(iter(result.particles.values()))))
+def _spread_over(result: sr.Result) -> range:
+    """Some 2,000 of the particles. Those of a search that was stopped are all its calls."""
+    count = len(next(iter(result.particles.values())))
+    return range(0, count, 1 + count // 2000)
 
 
 if __name__ == "__main__":

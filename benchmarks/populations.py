@@ -46,7 +46,8 @@ def main() -> int:
         (table, form), runs = CASES[name], []
         errors: Callable[[dict[str, Any]], tuple[float, float]] = partial(cases.errors, "theophylline_all")
         if table is not made.study:
-            errors = partial(_errors, made.by_nuts(table(0), _NUTS_DRAWS, ("ka", "cl") * (name != "two_samples")))
+            centred = () if name == "two_samples" else ("ka", "cl")
+            errors = partial(_errors, made.by_nuts(table(0), _NUTS_DRAWS, centred))
         for seed in range(options.seeds):
             began = time.process_time()
             result = sr.sample(made.model_of(table(seed), form), seed=seed, progress=False)

@@ -5,6 +5,7 @@ import pytest
 
 import steinray as sr
 from method.stepping import regression, run_of, sample
+from steinray._method.paths import emulated
 from steinray._method.start.coverage import Coverage
 from steinray._method.start.thrifty import candidates, images, noise_scale, search
 from steinray._method.start.thrifty.gauss_newton import GaussNewtonStart
@@ -228,3 +229,11 @@ def test_a_start_whose_steps_fail_at_a_kink_has_stalled_and_so_counts_as_an_opti
     start = start_at(target, first, steps=100)
     assert start.status == "stalled"
     assert start.point.x[0, 0] == pytest.approx(0.3, abs=0.002)
+
+
+def test_the_exact_search_starts_from_where_a_thrifty_one_stalled(monkeypatch):
+    monkeypatch.setattr(emulated, "is_usable", lambda emulator: False)
+    run = run_of(sr.InverseProblem(lambda x: 1 + abs(x - 0.3), [0], sr.Gaussian([0], sd=1), 0.1), seed=0)
+    while not (run.state.search or run.finished):
+        run.step()
+    assert run.state.search.points.x[-1, 0] == pytest.approx(0.3, abs=0.002)

@@ -103,9 +103,10 @@ class EmulatedPath:
         return replace(state, emulation=Emulation(calls, around, first))
 
     def _starting_again(self, state: State) -> State:
-        """The exact path makes its own search, unless this one converged."""
+        """The exact path makes its own search, unless this one converged. It may not find as good a fit unaided."""
         optima = state.optima
         if not optima.has_converged:
+            state = restart.led_by_optima(state)
             optima = replace(Optima.none(self._evaluator.description), complete=optima.complete)
             self._evaluator.scale = None
         return replace(state, plan=replace(state.plan, emulate=False), optima=optima)

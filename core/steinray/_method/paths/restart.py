@@ -51,6 +51,11 @@ _MOST_RESTARTS = 2
 _MOST_LEADS = 16  # of the old optima, best first
 
 
+def led_by_optima(state: State) -> State:
+    """The next search also starts from the optima of this one."""
+    return replace(state, leads=state.optima.values[:_MOST_LEADS]) if len(state.optima.x) else state
+
+
 def after_better_basin(evaluator: Evaluator, state: State, seen: Points) -> State | None:
     """If one of the points `seen` is well below every optimum, the search missed a basin, and may have missed more."""
     optima = state.optima

@@ -52,16 +52,10 @@ class Blocks:
         self.is_own, self.is_input = np.isin(np.arange(d), self.own), np.isin(np.arange(d), self.reach)
         self.shared = grouping.shared(d)
         self.sizes = np.bincount(self.member, minlength=len(self.own))
-        _, self.first_rows, cell = np.unique(np.c_[self.member, self.reach], True, True, axis=0)  # of each cell
-        self.cell = cell.ravel()
-        self._sums, self.cell_sums, self._sums_of_cells = (
-            _summing(*each)
-            for each in (
-                (self.member, len(self.own)),
-                (self.cell, len(self.first_rows)),
-                (self.member[self.first_rows], len(self.own)),
-            )
-        )
+        _, first, cell = np.unique(np.c_[self.member, self.reach], axis=0, return_index=True, return_inverse=True)
+        self.cell, self.first_rows = cell.ravel(), first  # each observation's cell, and each cell's first observation
+        self._sums, self.cell_sums = _summing(self.member, len(self.own)), _summing(self.cell, len(first))
+        self._sums_of_cells = _summing(self.member[first], len(self.own))
         shared_inputs = [name for name, part in layout.slices.items() if (self.is_input & ~self.is_own)[part].any()]
         self.moves_noise, self.moves_shared_input = self._moving(self.likelihood.names), self._moving(shared_inputs)
 
