@@ -15,7 +15,7 @@ from steinray._models.calls import CallLog
 
 def optima_of(model, seed):
     run = run_of(model, seed=seed)
-    while not run.state.emulation:
+    while not (run.state.emulation or run.state.ensemble or run.finished):
         run.step()
     return run.state.optima
 
@@ -181,16 +181,9 @@ def tuned(width, *, with_jacobian=False, mechanism=1):
     return sr.InverseProblem(forward, np.sin(2 * TIMES), prior, 0.1, jacobian=jacobian if with_jacobian else None)
 
 
-def searched(model, seed):
-    run = run_of(model, seed=seed)
-    while not (run.state.emulation or run.state.ensemble or run.finished):
-        run.step()
-    return run.state.optima
-
-
 @pytest.mark.parametrize("seed", range(3))
 def test_a_rejected_fit_with_a_mechanism_switched_off_does_not_end_the_search(seed):
-    _, gain, tuning = searched(tuned(0.25), seed).values[0]
+    _, gain, tuning = optima_of(tuned(0.25), seed).values[0]
     assert gain > 0.5
     assert tuning == pytest.approx(7.3, abs=0.5)
 
@@ -198,7 +191,7 @@ def test_a_rejected_fit_with_a_mechanism_switched_off_does_not_end_the_search(se
 @pytest.mark.parametrize("with_jacobian", [False, True])
 @pytest.mark.parametrize("mechanism", [0, 1])
 def test_a_rejected_fit_costs_more_starts_only_if_an_idle_parameter_has_had_an_effect(mechanism, with_jacobian):
-    reached = searched(tuned(1e-9, with_jacobian=with_jacobian, mechanism=mechanism), 0).starts.sum()
+    reached = optima_of(tuned(1e-9, with_jacobian=with_jacobian, mechanism=mechanism), 0).starts.sum()
     assert (reached > 64) == mechanism
 
 

@@ -78,13 +78,16 @@ def refit(target: Target, rng: np.random.Generator, calls: Points, draws: Array,
     return Emulator(tuple(patches))
 
 
+def _in_posterior(calls: Points) -> Array:
+    return np.asarray(calls.energy - calls.energy.min() < 2 * typical_height(calls.x.shape[1]))
+
+
 def worth_keeping(calls: Points, count: int) -> Points:
     """That many, in their order. Up to half lie in the posterior and far apart, and the others are the latest.
 
     Chains reach a tail only now and then. An emulator of their latest calls alone would forget it, and hold them there.
     """
-    older = np.arange(len(calls) - count // 2)
-    older = older[calls.energy[older] - calls.energy.min() < 2 * typical_height(calls.x.shape[1])]
+    older = np.flatnonzero(_in_posterior(calls)[: len(calls) - count // 2])
     if len(older) > count // 2:
         x = calls.x[older]
         older = older[farthest_points((x - x.mean(0)) @ lower_inverse(cholesky(covariance(x))).T, count // 2)]
@@ -280,7 +283,7 @@ _MOST_MISSED = 50  # calls, at a time
 
 def _missed(target: Target, patch: Patch, calls: Points, unused: Array) -> Array:
     """The worst of the `unused` rows that lie in the posterior, where the patch puts far too little of it."""
-    rows = unused[calls.energy[unused] - calls.energy.min() < 2 * typical_height(calls.x.shape[1])]
+    rows = unused[_in_posterior(calls)[unused]]
     excess = EmulatedDensity(Emulator((patch,)), target, barrier=0).energy(calls.x[rows]) - calls.energy[rows]
     rows = rows[np.argsort(-excess, kind="stable")[: min(_MOST_MISSED, (excess > _STICKY).sum())]]
     return rows[apart(patch.scales.whiten(calls.x[rows]), _SAME_PLACE)]

@@ -44,10 +44,10 @@ class Experience:
 
     def having_tried(self, points: Points) -> "Experience":
         evaluated = Points.concatenate([self.evaluated, points])
-        evaluated = evaluated.take(np.flatnonzero(np.isfinite(evaluated.energy)))
-        if self.emulator and len(evaluated) > _MOST_EVALUATED:  # it thins by a quarter, so that it seldom has to
-            return replace(self, evaluated=worth_keeping(evaluated, _MOST_EVALUATED * 3 // 4))
-        return replace(self, evaluated=evaluated.take(np.arange(len(evaluated))[-_MOST_EVALUATED:]))
+        finite = np.flatnonzero(np.isfinite(evaluated.energy))
+        if self.emulator and len(finite) > _MOST_EVALUATED:  # it thins by a quarter, so that it seldom has to
+            return replace(self, evaluated=worth_keeping(evaluated.take(finite), _MOST_EVALUATED * 3 // 4))
+        return replace(self, evaluated=evaluated.take(finite[-_MOST_EVALUATED:]))
 
 
 @record("kernel")

@@ -146,8 +146,10 @@ class Multistart:
         return replace(search, finished=any_finite and not (search.active.any() or self._wants_more(density, search)))
 
     def _wants_more(self, density: ShardedDensity, search: Search) -> bool:
-        if search.starts < self.fewest or search.waves >= _MOST_WAVES:
-            return search.starts < self.fewest
+        if search.starts < self.fewest:
+            return True
+        if search.waves >= _MOST_WAVES:
+            return False
         best = _energy(search.points).argmin(0, keepdims=True)
         seen = search.points.take(best), search.hessians[best[0]], greatest_curvature(search.hessians)
         return not replace(_coverage(search), suspect=density.apply([partial(is_suspect, *seen)])[0]).settled

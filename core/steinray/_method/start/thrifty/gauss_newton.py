@@ -244,11 +244,14 @@ class GaussNewtonStart:
         both = np.column_stack([change, (self.point.predicted - better.point.predicted)[0]])
         weigh = target.linearised(better.point.x, better.point.predicted).weigh
         change, gap = weigh(both[None])[0].T
-        root, linear = weigh(better.jacobian[None])[0], np.linalg.norm(gap - change) < _LINEAR * np.linalg.norm(change)
+        linear = np.linalg.norm(gap - change) < _LINEAR * np.linalg.norm(change)
+        alike = bool(self._settled and self.fresh and gap @ gap < ONE_MODE)
+        if not (linear or alike):
+            return False
+        root = weigh(better.jacobian[None])[0]
         # Until the better one has settled, its noise covers the misfit, and so every direction looks free.
         if linear and not (better._settled and _free_length(root, offset) > _FREE_OFFSET):
             return better._orientation(target, self)[0] > 0
-        alike = bool(self._settled and self.fresh and gap @ gap < ONE_MODE)
         return alike and _on_one_ridge(root, weigh(self.jacobian[None])[0], offset, gap)
 
     @property
