@@ -41,7 +41,7 @@ def test_a_parameter_with_no_effect_is_named(vectorized):
     assert "does not change with spare" in warning
 
 
-@pytest.mark.parametrize("vectorized", [True, pytest.param(False, marks=pytest.mark.slow)], ids=["exact", "emulated"])
+@EITHER_PATH
 def test_random_output_is_named_and_not_blamed_on_a_funnel(vectorized):
     rng = np.random.default_rng(1)
 
@@ -52,6 +52,13 @@ def test_random_output_is_named_and_not_blamed_on_a_funnel(vectorized):
     verdict = str(sample(model, max_model_calls=30_000).verdict)
     assert "output is random" in verdict
     assert "funnel" not in verdict
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_random_model_is_found_out_before_its_search_has_made_many_calls(seed):
+    rng = np.random.default_rng(1)
+    model = sr.InverseProblem(lambda p: line(p) + rng.normal(0, 0.3, T.shape), 1 + T + NOISE, PRIOR, 1)
+    assert "output is random" in str(sample(model, max_model_calls=1000, seed=seed).verdict)
 
 
 def test_a_plateau_is_not_called_improper():

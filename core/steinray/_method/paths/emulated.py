@@ -38,6 +38,8 @@ from steinray._types import Array
 # The bound that the emulator should expect before it is used. A check gives a confidence limit, which is often twice
 # what was expected, so its aim is half its limit. For delayed acceptance, the aim lets nine proposals in ten through.
 _AIM_FOR_CHECK, _AIM_FOR_EXACT = 0.025, 0.1
+# A search that this many starts have not settled may be of a random model. With this scatter of U, none would.
+_MANY_STARTS, _HIDES_SLOPES = 32, 0.02
 
 
 class EmulatedPath:
@@ -83,6 +85,11 @@ class EmulatedPath:
                 x = evaluator.apply([methodcaller("from_user", self._given)])[0]
                 return self._emulating(state, search.calls, regions.of_particles(x))
         if not search.finished:
+            if len(search.design) and len(search.starts) >= _MANY_STARTS:  # they are about to be doubled again
+                best = search.calls.x[search.calls.energy.argmin()]
+                found = inspection.inspected(evaluator, state.inspection, best, state.inspection.inert, repeat=True)
+                if (found.scatter or 0) > _HIDES_SLOPES:
+                    return self._emulating(replace(state, thrifty_search=None, inspection=found), search.calls, ())
             search = thrifty.Thrifty().step(evaluator, rng, search)
             return restart.with_circles_turned(evaluator, replace(state, thrifty_search=search), search.best_optimum)
         optima = evaluator.apply([partial(thrifty.optima, search, trusts_guesses=not state.restarts)])[0]
