@@ -81,6 +81,10 @@ HARDER = {
         lambda: populations.nested().model,
         lambda state: state.population and state.population.chains and state.population.chains.window,
     ),
+    "population_rival": (
+        lambda: populations.squares((0.5, 1), 0.3).model,
+        lambda state: state.population and state.population.rivals and state.population.rivals[0].points,
+    ),
     "field_search": (small_field, lambda state: state.field_run and state.field_run.search),
     "field_warm_up": (small_field, lambda state: state.field_chains and state.field_chains.warm_up.accepted),
     "field": (small_field, lambda state: state.field_chains and state.field_chains.field_check),

@@ -74,3 +74,23 @@ def test_evidence_is_the_mean_weight_and_is_withheld_when_the_weights_are_wild()
     assert abs(found.value - 1000) < 3 * found.error < 0.03
     assert evidence.estimate(stats.norm(4, 2).logpdf(x) - stats.norm.logpdf(x)) is None
     assert evidence.estimate(np.zeros(10)) is None
+
+
+def bridged(target, rng):
+    """From the standard normal to a target whose log evidence is 1000."""
+    sides = rng.standard_normal(600), target.rvs(250, random_state=rng)
+    return evidence.by_bridge(*(1000 + target.logpdf(x) - stats.norm.logpdf(x) for x in sides))
+
+
+@pytest.mark.parametrize("target", [stats.norm(0.2, 0.7), stats.norm(4, 2), stats.cauchy(), stats.expon()])
+def test_a_bridge_is_unbiased_and_knows_its_error_however_wild_the_weights(target):
+    rng = np.random.default_rng(0)
+    found = [bridged(target, rng) for _ in range(150)]
+    scores = np.array([(each.value - 1000) / each.error for each in found])
+    assert abs(scores.mean()) < 0.3
+    assert scores.std() == pytest.approx(1, abs=0.2)
+
+
+def test_a_bridge_between_laws_that_do_not_overlap_has_no_finite_error():
+    rng = np.random.default_rng(0)
+    assert bridged(stats.norm(30, 1), rng).error == bridged(stats.expon(30), rng).error == np.inf

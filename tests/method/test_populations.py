@@ -10,6 +10,7 @@ from method import populations
 from method.populations import assert_known
 from method.stepping import run_of, sample
 from steinray._method import checkpoint
+from steinray._method.population.stages import Stages
 
 slow = pytest.mark.slow
 
@@ -70,7 +71,24 @@ def test_a_groups_far_and_light_mode_is_drawn_and_told_of(seed, group):
 
 
 @slow
-def test_a_population_with_two_modes_is_not_verified():
+@pytest.mark.parametrize(
+    ("centre", "settings"), [(0, {}), (0.5, {"particles": 32}), (1.6, {}), (0.5, {"emulate": False})]
+)
+def test_a_populations_two_modes_are_drawn_by_their_evidence(centre, settings):
+    known = populations.squares((centre, 1), 0.3)
+    result = sample(known.model, **settings)
+    assert_known(result, known)
+    assert result.verdict.reasons == []
+    heaviest = result.optima[0]
+    for points, tolerance in (result.draws, 0.001), (result.particles, 0.02):
+        assert heaviest.mass == pytest.approx((points["mu"] * heaviest.parameters["mu"] > 0).mean(), abs=tolerance)
+    assert result.log_evidence.value == pytest.approx(known.log_evidence, abs=4 * result.log_evidence.error + 0.01)
+
+
+@slow
+def test_a_population_with_a_mode_that_cannot_be_sampled_is_not_verified(monkeypatch):
+    step = Stages.step
+    monkeypatch.setattr(Stages, "step", lambda self, rng, run: None if run.optimum else step(self, rng, run))
     result = sample(populations.squares((0, 1), 0.3).model, particles=32)
     assert (result.verdict.status, result.stats.stop_reason) == ("unverified", "rival")
     assert [optimum.mass for optimum in result.optima[:2]] == pytest.approx([0.5, 0.5], abs=0.05)
@@ -78,8 +96,21 @@ def test_a_population_with_two_modes_is_not_verified():
 
 
 @slow
-def test_a_run_goes_on_from_each_checkpoint_to_the_same_draws_and_can_be_extended():
-    model, settings = populations.nested().model, {"seed": 1, "particles": 32}
+def test_a_budget_that_ends_before_a_second_mode_is_sampled_is_told_with_that_mode():
+    model = populations.squares((0, 1), 0.3).model
+    run = run_of(model, seed=0, particles=32)
+    while not (run.state.population and run.state.population.rivals):
+        run.step()
+    result = sample(model, particles=32, max_rounds=run.result().stats.rounds + 2)
+    assert result.verdict.status == "unverified"
+    assert "ran out" in result.verdict.reasons[0]
+    assert "Another optimum of the population, at mu=" in result.verdict.warnings[-1]
+
+
+@slow
+@pytest.mark.parametrize("make", [populations.nested, lambda: populations.squares((0.5, 1), 0.3)], ids=["one", "two"])
+def test_a_run_goes_on_from_each_checkpoint_to_the_same_draws_and_can_be_extended(make):
+    model, settings = make().model, {"seed": 1, "particles": 32}
     run = run_of(model, **settings)
     while not run.finished:
         run.step()
@@ -147,3 +178,14 @@ def test_the_theophylline_study_in_any_order():
     assert result.stats.model_calls <= 2000
     assert max(cases.errors("theophylline_all", population_cases.standardised(result.draws))) <= 0.1
     assert result.optima[1].mass == pytest.approx(np.exp(-6.7), rel=0.5)  # the rates swapped, by their priors' ratio
+
+
+@slow
+@needs_cases
+def test_the_search_settles_at_the_swapped_rates_when_subjects_have_two_samples():
+    run = run_of(population_cases.model_of(population_cases.two_samples()), seed=3)
+    while not (run.state.population and run.state.population.found):
+        run.step()
+    swapped = run.result().optima[1]
+    assert swapped.converged
+    assert swapped.mass == pytest.approx(0.0019, rel=0.5)  # the priors' ratio, averaged over the main mode's draws

@@ -1,8 +1,10 @@
-"""The evidence, by importance sampling from the chains' independence proposals."""
+"""The evidence, by importance sampling from the chains' independence proposals, or by a bridge to the draws."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit
 
 from steinray._diagnostics.criteria import MOST_TAIL_INDEX
 from steinray._types import Array
@@ -29,3 +31,29 @@ def estimate(log_weights: Array) -> LogEvidence | None:
         return None
     weights = np.exp(log_weights - top[-1])
     return LogEvidence(float(top[-1] + np.log(weights.mean())), float(weights.std() / weights.mean() / count**0.5))
+
+
+_BEYOND = 40  # past the last logarithm of a weight, where every term of a bridge has reached its limit
+
+
+def by_bridge(at_proposals: Array, at_draws: Array) -> LogEvidence:
+    """From log(density ÷ proposal) at independent proposals, and at independent draws (Meng and Wong, 1996).
+
+    The error is infinite if the two do not overlap.
+    """
+    sides = [np.where(np.isnan(each), -np.inf, each) for each in (at_proposals, at_draws)]
+    if not all(np.isfinite(each).any() for each in sides):
+        return LogEvidence(0.0, np.inf)
+    finite, odds = (
+        np.concatenate([each[np.isfinite(each)] for each in sides]),
+        np.log(len(at_draws) / len(at_proposals)),
+    )
+
+    def terms(value: float) -> tuple[Array, Array]:
+        """The chance that each point would be taken for one of the other kind."""
+        return expit(sides[0] - value + odds), expit(value - odds - sides[1])
+
+    value = brentq(lambda at: np.subtract(*map(np.sum, terms(at))), finite.min() - _BEYOND, finite.max() + _BEYOND)
+    if terms(value)[0].sum() < 1:
+        return LogEvidence(value, np.inf)
+    return LogEvidence(value, float(np.sqrt(sum(each.var() / each.mean() ** 2 / len(each) for each in terms(value)))))

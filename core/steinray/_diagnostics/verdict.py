@@ -27,8 +27,8 @@ STOPPED = {
     "missing. Narrow the priors to where the answer can lie.",
     "missed_mass": "The search met a density far from all the draws that is high enough to hold mass that matters. The "
     "draws may be of a narrow peak, and miss broad, low ground about it. Narrow the priors to where the answer lies.",
-    "rival": "The population has another optimum that holds mass, and the draws are of the best alone. The warnings "
-    "say where it lies. Exclude one of them in the prior.",
+    "rival": "The population has another optimum that holds mass, and it could not be sampled and weighed well enough. "
+    "Look at result.optima, and exclude one of them in the prior.",
     "rank": "The data inform more than 512 directions, so the informed subspace is not small, and the run stopped "
     "before it had drawn anything. Use a coarser mesh with solver='block', or fewer or noisier observations.",
     "modes": "The search found another optimum that holds mass, and the chains never reached it, so the draws are of "

@@ -24,8 +24,8 @@ def reopened(state: State, settings: Settings) -> State:
         return replace(state, chains=chains, stop_reason=None)
     if state.stop_reason == "verified" and (run := state.field_run) and run.chains and not run.chains.passes(settings):
         return replace(state, field_run=replace(run, chains=replace(run.chains, ending=None)), stop_reason=None)
-    holder = state.population or (state.emulation if state.plan.emulate else None)
-    emulated = holder.chains if holder else None
-    if state.stop_reason == "verified" and emulated and emulated.diagnosis and emulated.diagnosis.faults(settings):
+    holders = state.population.drawn if state.population else [state.emulation] * state.plan.emulate
+    diagnoses = [holder.chains.diagnosis for holder in holders if holder and holder.chains]
+    if state.stop_reason == "verified" and any(each and each.faults(settings) for each in diagnoses):
         return replace(state, stop_reason=None)
     return state

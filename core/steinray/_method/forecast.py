@@ -53,7 +53,7 @@ _USUAL_TRIALS = 3  # of a population's emulators, with the check
 
 
 def _grouped_rounds(plan: Plan, kinds: int, state: State | None) -> list[Rounds]:
-    run, rounds = state and state.population, []
+    run, rounds = state and state.population and state.population.runs[-1], []
     if run and run.chains and run.is_exact:
         return [Rounds(max(2, _USUAL_TRANSITIONS - run.chains.transitions), plan.particles, 1)]
     if not run or run.search:

@@ -181,7 +181,7 @@ def _from_4(state: Node, arrays: Arrays) -> Node:
 
 
 def _from_5(state: Node, arrays: Arrays) -> Node:
-    """Format 6 adds the greatest curvature that a thrifty search has seen, and is otherwise format 5."""
+    """Format 6 adds a thrifty search's greatest curvature and a population's rivals, which both have defaults."""
     return state
 
 

@@ -16,7 +16,7 @@ from steinray._method.emulation.state import Emulation
 from steinray._method.extension import BUDGETS
 from steinray._method.optima import Optima
 from steinray._method.plan import least_calls
-from steinray._method.population import rivals, sampling
+from steinray._method.population import pooling, rivals, sampling
 from steinray._method.state import State
 from steinray._method.subspace import wording
 from steinray._models.base import Description
@@ -49,8 +49,8 @@ def window_drawn(state: State) -> tuple[Window | None, Diagnosis | None]:
         return of_field.window, of_field.diagnosis
     if (emulation := emulation_drawn(state)) and emulation.chains:
         return emulation.chains.window, emulation.chains.diagnosis
-    if state.population and (own := state.population.chains):
-        return own.diagnosis.window if own.diagnosis and own.exact else own.window, own.diagnosis
+    if state.population and state.population.chains:
+        return pooling.window_of(state.population)
     if not (chains := state.chains):
         return None, None
     return chains.best.window if chains.best else chains.window, chains.best
@@ -77,9 +77,11 @@ def doubt_of_search(state: State) -> str | None:
 
 
 def _emulator_check(state: State) -> EmulatorCheck | None:
-    if (population := state.population) and population.cells and not population.is_exact:
-        outcome = population.trials[-1][1] if population.checked else None
-        return EmulatorCheck(outcome.bound, outcome.calls) if outcome else EmulatorCheck(math.inf, 0)
+    if state.population and (runs := [run for run in state.population.drawn if run.cells and not run.is_exact]):
+        if not all(run.checked for run in runs):
+            return EmulatorCheck(math.inf, 0)
+        outcomes = [run.trials[-1][1] for run in runs]
+        return EmulatorCheck(max(each.bound for each in outcomes), sum(each.calls for each in outcomes))
     if not (emulation := emulation_drawn(state)):
         return None
     last = emulation.checks[-1] if emulation.checked else None
@@ -120,15 +122,16 @@ def _verdict(state: State, settings: Settings, description: Description, diagnos
         more = wording.of_run(state.field_run, state.optima, settings, description, tally)
         reasons, warnings = reasons + more[0], warnings + more[1]
     elif diagnosis:
-        wanted = (sampling.criteria if state.population else criteria)(settings) if check else settings
+        exact = not check or (state.population and state.population.drawn[0].is_exact)
+        wanted = settings if exact else (sampling.criteria if state.population else criteria)(settings)
         rough = bool(state.chains and state.chains.schedule.rough)
         reasons += words.check_reasons(diagnosis, wanted, description, tally, rough=rough)
         warnings += words.spread_warnings(diagnosis, settings, layout)
         warnings += words.divergence_warnings(diagnosis)
         optima, x = state.optima, unconstrained_draws(state)
         warnings += words.optimum_warnings(diagnosis, x, layout, optima.x, optima.values, optima.hessians, optima.mass)
-        if state.population and state.population.found and description.grouping:
-            warnings += rivals.warnings_of(state.population.found, description.grouping, diagnosis.window, layout)
+        if state.population and description.grouping:
+            warnings += rivals.warnings_of(state.population, description.grouping, diagnosis.window, layout)
     if state.chains and state.chains.schedule.rough and not state.inspection.rough:
         warnings.append(words.ROUGH)
     if (
@@ -151,6 +154,8 @@ def _verdict(state: State, settings: Settings, description: Description, diagnos
 
 def _evidence(state: State, window: Window) -> LogEvidence | None:
     """An emulator's is corrected by the calls of its check."""
+    if state.population and (weighed := pooling.evidence_of(state.population)):
+        return weighed
     found, emulation = evidence.estimate(window.log_weights), emulation_drawn(state)
     check = state.population.trials[-1][1] if state.population else emulation.checks[-1] if emulation else None
     if not (found and check):
@@ -166,10 +171,12 @@ def _optimum(optima: Optima, k: int, layout: Layout) -> Optimum:
     return Optimum(layout.plain(optima.values[k]), mass, log_density, converged, starts)
 
 
-def _optima(state: State, layout: Layout) -> list[Optimum]:
+def _optima(state: State, description: Description) -> list[Optimum]:
     """Heaviest first."""
-    if state.population and (found := state.population.found):
-        columns = found.mass, found.log_density, found.converged, found.starts
+    layout, grouping = description.layout, description.grouping
+    if grouping and (run := state.population) and (found := run.found):
+        mass = rivals.Masses.of(run, grouping.shared(layout.size)).of_optima if run.rivals else found.mass
+        columns = mass, found.log_density, found.converged, found.starts
         each = [
             Optimum(layout.plain(row), *(column[k].item() for column in columns)) for k, row in enumerate(found.values)
         ]
@@ -200,7 +207,7 @@ def result_of(state: State, settings: Settings, description: Description, notes:
             seconds=state.seconds,
             stop_reason=state.stop_reason,
         ),
-        optima=_optima(state, layout),
+        optima=_optima(state, description),
         log_evidence=_evidence(state, drawn) if drawn and verdict.status == "verified" else None,
         emulation=_emulator_check(state),
         source=dict(description.source),

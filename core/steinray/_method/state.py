@@ -9,6 +9,7 @@ from steinray._method.inspection import Inspection
 from steinray._method.mcmc.state import Chains
 from steinray._method.optima import Optima
 from steinray._method.plan import Plan
+from steinray._method.population import pooling
 from steinray._method.population.state import PopulationRun
 from steinray._method.start.multistart import Search
 from steinray._method.start.thrifty.search import ThriftySearch
@@ -88,7 +89,7 @@ class State:
     def latest(self) -> Array | None:
         """The ensemble on the user's scale, once there is one."""
         if self.population and self.population.points:
-            return self.population.points.values
+            return pooling.ensemble_of(self.population)
         if self.field_chains:
             return self.field_chains.points.values
         holder = self.chains or (self.emulation and self.plan.emulate and self.emulation.chains) or self.ensemble

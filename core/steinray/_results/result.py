@@ -59,6 +59,7 @@ class Optimum:
 
     `log_density` is on the user's scale, as `model.evaluate` gives it, and `starts` is how many starts ended here. A
     point that has not `converged` is only as low as the search could go, and has no mass. An older result has None.
+    A population's optima that were sampled have their mass from their evidence.
     """
 
     parameters: dict[str, Any]

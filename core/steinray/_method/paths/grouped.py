@@ -1,24 +1,29 @@
-"""The path for a population: a search, then an emulator for each group, chains on those, and a check of their sum.
+"""The path for a population: a run about its best optimum, and then about each other that may hold mass.
 
-If the check cannot pass, a fair emulator serves delayed acceptance. After a poor one, or if the chains do not mix,
-the exact path starts afresh.
+If the first run fails, the exact path starts afresh. If a later one does, its optimum is missing from the draws.
 """
 
 from dataclasses import replace
+from functools import partial
+from itertools import takewhile
 
 import numpy as np
 
+from steinray._method.evaluation.density import SEEDS
 from steinray._method.evaluation.evaluator import Evaluator
 from steinray._method.paths import restart
 from steinray._method.plan import without_groups
-from steinray._method.population import learning, rivals, sampling, search
-from steinray._method.population.state import Chains, PopulationRun
+from steinray._method.population import rivals, search, weighing
+from steinray._method.population.ground import Ground, outside
+from steinray._method.population.rivals import Masses
+from steinray._method.population.stages import Stages
+from steinray._method.population.state import PopulationRun
 from steinray._method.state import State
 from steinray._models.base import Points
+from steinray._models.groups import Grouping
 from steinray._settings import Settings
+from steinray._types import Array
 
-_MOST_CHECKS = 6  # an emulator that fails so many, though its trials pass, is wrong in a way that they cannot see
-_CHECKED_DRAWS = 4000
 _COPIES = 4  # of the draws, while they are checked or written to a checkpoint
 
 
@@ -28,100 +33,71 @@ class GroupedPath:
     def __init__(self, evaluator: Evaluator, settings: Settings, memory: int) -> None:
         self._evaluator, self._settings, self._memory = evaluator, settings, memory
 
+    @property
+    def _grouping(self) -> Grouping:
+        assert self._evaluator.description.grouping
+        return self._evaluator.description.grouping
+
+    @property
+    def _shared(self) -> Array:
+        return self._grouping.shared(self._evaluator.description.dimension)
+
     def advance(self, rng: np.random.Generator, state: State) -> State:
-        """One step of the current stage, or the hand-over to the next."""
-        run = state.population or self._begin(rng, state)
-        run = replace(run, steps=run.steps + 1)
-        if run.search:
-            return self._advance_search(rng, state, run, run.search)
-        if run.points is None:
-            return replace(state, population=learning.begin(self._evaluator, rng, run, state.particles))
-        if run.chains is None:
-            return self._advance_learning(rng, state, run)
-        if _COPIES * run.chains.window.nbytes > self._memory:
+        """One step of the first run that is not finished, or else of what follows."""
+        first = state.population or self._begin(rng, state)
+        first, stages = replace(first, steps=first.steps + 1), Stages(self._evaluator, self._settings, state.particles)
+        if _COPIES * sum(run.chains.window.nbytes for run in first.runs if run.chains) > self._memory:
             return replace(state, stop_reason="memory")
-        if sampling.is_too_slow(run.chains, self._wanted(run)) or sampling.is_stuck(run.chains):
-            return self._stepped_down(state, run)
-        if run.is_exact:
-            return self._advance_exact(rng, state, run)
-        return self._advance_chains(rng, state, run, run.chains)
+        if not stages.is_sampled(first):
+            run = stages.step(rng, first)
+            return replace(state, population=run) if run else self._stepped_down(state, first)
+        if rival := next((run for run in first.runs if not (run.has_strayed or stages.is_sampled(run))), None):
+            return replace(state, population=self._rival_stepped(rng, stages, first, rival))
+        return self._concluded(rng, state, first)
 
     def _begin(self, rng: np.random.Generator, state: State) -> PopulationRun:
-        description = self._evaluator.description
-        assert description.grouping
         guesses = restart.first_points(self._evaluator, self._settings, state)
         count = max(search.FIRST_STARTS, self._settings.starts or 0)
-        begun = search.begin(rng, len(description.grouping.columns[0]), guesses, count)
-        return PopulationRun(Points.rejected(guesses[:0], guesses[:0], description.observations), begun)
+        begun = self._evaluator.apply([partial(search.begin, guesses, count, int(rng.integers(SEEDS)))])[0]
+        return PopulationRun(self._no_calls(), begun)
 
-    def _advance_search(
-        self, rng: np.random.Generator, state: State, run: PopulationRun, going: search.Search
-    ) -> State:
-        going, calls = search.step(self._evaluator, rng, going)
-        run = replace(run, calls=Points.concatenate([run.calls, calls]), search=going)
-        if going.starts:
-            return replace(state, population=run)
-        run = replace(run, search=None, found=going.found)
-        return replace(state, population=run) if going.found else self._stepped_down(state, run)
+    def _no_calls(self) -> Points:
+        description = self._evaluator.description
+        none = np.empty((0, description.dimension))
+        return Points.rejected(none, none, description.observations)
 
     def _stepped_down(self, state: State, run: PopulationRun) -> State:
         if not (plan := without_groups(self._settings, self._evaluator.description, self._memory)):
             return replace(state, stop_reason="memory")
         return replace(state, plan=plan, population=None, leads=run.found.values if run.found else None)
 
-    def _wanted(self, run: PopulationRun) -> Settings:
-        """Stricter criteria than the usual can wait for the check."""
-        if run.is_exact:
-            return self._settings
-        return sampling.criteria(self._settings) if run.passed else Settings.parse({})
+    def _grounds_before(self, first: PopulationRun, run: PopulationRun) -> list[Ground]:
+        return [Ground.of(each.window, self._shared) for each in takewhile(lambda each: each is not run, first.runs)]
 
-    def _wants_exact(self, run: PopulationRun) -> bool:
-        """A new emulator needs new chains, so slow ones are given a single check."""
-        checks = 1 if run.is_slow else _MOST_CHECKS
-        given_up = learning.has_stopped_improving(run) or run.checks >= checks
-        return self._settings.emulate is False or (given_up and not run.passed)
+    def _rival_stepped(
+        self, rng: np.random.Generator, stages: Stages, first: PopulationRun, rival: PopulationRun
+    ) -> PopulationRun:
+        """With few data, the chains about a light optimum leak into a heavy one, which must not be counted twice."""
+        run = stages.step(rng, rival) or PopulationRun(self._no_calls(), optimum=rival.optimum)
+        if run.diagnosis:
+            stayed = outside(self._grounds_before(first, rival), np.concatenate(run.window.x))
+            run = replace(run, has_strayed=bool(stayed.mean() < 1 - rivals.MINOR))
+        return first.with_run(run)
 
-    def _advance_learning(self, rng: np.random.Generator, state: State, run: PopulationRun) -> State:
-        """A round of probes, if the emulator has seen every call, and then a new fit."""
-        if run.fitted == len(run.calls):
-            assert run.draws is not None
-            run = learning.probed(self._evaluator, rng, run, run.draws, 1)
-        ready = run.trials and (learning.is_fair(run) if self._wants_exact(run) else learning.is_worth_a_check(run))
-        hopeless = not ready and learning.has_stopped_improving(run)
-        if hopeless or not (fitted := learning.refitted(self._evaluator, rng, run)):
-            return self._stepped_down(state, run)
-        return replace(state, population=replace(fitted, chains=Chains() if ready else None))
-
-    def _advance_chains(self, rng: np.random.Generator, state: State, run: PopulationRun, chains: Chains) -> State:
-        if chains.diagnosis and self._wants_exact(run):
-            return replace(state, population=sampling.made_exact(self._evaluator, run))
-        wanted = self._wanted(run)
-        if not chains.diagnosis or chains.diagnosis.faults(wanted):
-            return replace(state, population=sampling.longer(self._evaluator, rng, run, wanted))
-        if run.passed:
-            return self._ended(state, sampling.with_evidence(self._evaluator, rng, run))
-        draws, checks = rng.permutation(np.concatenate(chains.window.x))[:_CHECKED_DRAWS], run.checks + 1
-        run = replace(learning.probed(self._evaluator, rng, run, draws, checks), checks=checks, checked=True)
-        if run.passed or (self._wants_exact(run) and learning.is_fair(run)):
-            return replace(state, population=run)
-        return replace(state, population=replace(run, chains=None, draws=draws[: len(draws) // 4]))
-
-    def _advance_exact(self, rng: np.random.Generator, state: State, run: PopulationRun) -> State:
-        run = sampling.exact_transition(self._evaluator, rng, run)
-        assert run.chains
-        if not (diagnosis := run.chains.diagnosis) or diagnosis.faults(self._settings):
-            return replace(state, population=run)
-        return (
-            replace(state, population=run, stop_reason="failed_calls")
-            if diagnosis.too_many_failures
-            else self._ended(state, run)
-        )
-
-    def _ended(self, state: State, run: PopulationRun) -> State:
-        assert run.found
-        assert run.chains
-        grouping = self._evaluator.description.grouping
-        assert grouping
-        missed = rivals.missed_mass(run.found, grouping.shared(len(state.labels)), np.concatenate(run.chains.window.x))
-        reason = "rival" if missed >= rivals.MINOR else "verified" if run.found.complete else "optima"
-        return replace(state, population=run, stop_reason=reason)
+    def _concluded(self, rng: np.random.Generator, state: State, first: PopulationRun) -> State:
+        """Every run has been sampled. They are weighed, and then there is another, or a verdict."""
+        assert first.found
+        optima = first.found.x
+        if any(run.diagnosis and run.diagnosis.too_many_failures for run in first.runs):
+            return replace(state, stop_reason="failed_calls")
+        if len(first.runs) > 1 and (run := next((run for run in first.runs if not run.log_evidence), None)):
+            weighed = weighing.weighed(self._evaluator, rng, run, self._grounds_before(first, run))
+            return replace(state, population=first.with_run(weighed))
+        masses, complete = Masses.of(first, self._shared), all(run.found and run.found.complete for run in first.runs)
+        first = masses.shared_out()
+        if complete and (k := masses.next_rival()) is not None:
+            begun = search.begin_at(optima[k], len(self._grouping.columns[0]))
+            rival = PopulationRun(self._no_calls(), begun, optimum=k, share=0)
+            return replace(state, population=replace(first, rivals=(*first.rivals, rival)))
+        reason = "optima" if not complete else "verified" if masses.suffice else "rival"
+        return replace(state, population=first, stop_reason=reason)

@@ -159,14 +159,23 @@ def outcome_of(blocks: Blocks, probes: Probes, calls: Points, tries: int) -> Out
 _EVIDENCE_DRAWS, _EVIDENCE_CANDIDATES = 512, 16
 
 
-def log_weights(sampler: Sampler, rng: np.random.Generator) -> Array:
-    """Of the emulator's evidence: φ is proposed independently, and each block is integrated out by sampling."""
-    blocks, tuning = sampler.blocks, sampler.tuning
-    x, outer = np.zeros((_EVIDENCE_DRAWS, len(blocks.is_own))), np.zeros(_EVIDENCE_DRAWS)
+def shared_proposals(sampler: Sampler, rng: np.random.Generator) -> Array:
+    """Points whose φ is proposed independently."""
+    x = np.zeros((_EVIDENCE_DRAWS, len(sampler.blocks.is_own)))
+    if reference := sampler.tuning.reference:
+        x[:, sampler.blocks.shared] = reference.draw(rng, _EVIDENCE_DRAWS)
+    return x
+
+
+def log_weights(sampler: Sampler, rng: np.random.Generator, x: Array, *, are_draws: bool = False) -> Array:
+    """Of the emulator's evidence, at the φ of each point. Each block is integrated out by sampling.
+
+    If the points `are_draws` of the emulator, their own blocks are among the candidates.
+    """
+    blocks, tuning, shared, outer = sampler.blocks, sampler.tuning, x[:, sampler.blocks.shared], np.zeros(len(x))
     if tuning.reference:
-        x[:, blocks.shared] = shared = tuning.reference.draw(rng, _EVIDENCE_DRAWS)
         outer = -tuning.reference.log_density(shared) - (shared**2 + np.log(2 * np.pi)).sum(1) / 2
     proposal = BlockProposal.given(blocks, x, tuning.anchors)
-    draws = (proposal.draw(rng) for _ in range(_EVIDENCE_CANDIDATES))
-    inner = [-sampler.at(blocks.with_own(x, z)).energy - proposal.log_density(z) for z in draws]
+    own = (x[:, blocks.own] if are_draws and not i else proposal.draw(rng) for i in range(_EVIDENCE_CANDIDATES))
+    inner = [-sampler.at(blocks.with_own(x, z)).energy - proposal.log_density(z) for z in own]
     return np.asarray(outer + (logsumexp(inner, 0) - np.log(_EVIDENCE_CANDIDATES)).sum(1))

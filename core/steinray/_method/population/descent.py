@@ -139,8 +139,8 @@ def _judged(blocks: Blocks, start: Descent, found: Anchors, energy: Array) -> tu
         error = (miss.sum() - _NEGLIGIBLE * miss.size**0.5) / gain.sum()
         taken, holds = np.full_like(taken, error < _ACCEPTABLE), not error < _ACCEPTABLE
         radius = length / 3 if holds else min(1, max(radius, 2 * length)) if error < _GOOD else length / 1.5
-    else:
-        damping = np.where(taken, damping, np.fmax(4 * damping, halving))
+    else:  # a poor step is damped even if it is taken, or a group and the shared coordinates may swing for ever
+        damping = np.where(good, damping, np.fmax(4 * damping, halving))
     anchors = Anchors.concatenate([start.anchors, found]).picked(taken.astype(int), blocks.member)
     settled = (gain < _NEGLIGIBLE).all() and not start.holds
     start = replace(start, called=back if holds else x, anchors=anchors, damping=damping, radius=radius, holds=holds)

@@ -47,7 +47,7 @@ def _draw(
     return draws
 
 
-def _drawn(
+def drawn(
     density: ShardedDensity, rng: np.random.Generator, run: PopulationRun, count: int, spacing: int
 ) -> list[Points]:
     assert run.points
@@ -93,7 +93,7 @@ def longer(density: ShardedDensity, rng: np.random.Generator, run: PopulationRun
     stride = quarter * max(1, len(window) // (8 * quarter) * 2)
     goal = max(4 * quarter, stride * (1 + len(window) // stride))
     for points in (
-        draws := _drawn(density, rng, run, min(goal - len(window), max(1, _SWEEPS_IN_STEP // spacing)), spacing)
+        draws := drawn(density, rng, run, min(goal - len(window), max(1, _SWEEPS_IN_STEP // spacing)), spacing)
     ):
         window = window.with_draw(points, Tally(), Tally(), np.empty(0))
     diagnosis = _diagnosed(window, density, run) if len(window) == goal else None
@@ -113,7 +113,8 @@ def is_too_slow(chains: Chains, wanted: Settings) -> bool:
 
 
 def _log_weights(cells: tuple[Cell, ...], tuning: Tuning, seed: int, target: Target) -> Array:
-    return check.log_weights(Sampler(Blocks(target), cells, tuning), np.random.default_rng(seed))
+    sampler, rng = Sampler(Blocks(target), cells, tuning), np.random.default_rng(seed)
+    return check.log_weights(sampler, rng, check.shared_proposals(sampler, rng))
 
 
 def with_evidence(density: ShardedDensity, rng: np.random.Generator, run: PopulationRun) -> PopulationRun:
@@ -146,7 +147,7 @@ def exact_transition(density: ShardedDensity, rng: np.random.Generator, run: Pop
     assert run.chains.exact
     assert run.points
     chains, old, before = run.chains, run.chains.exact, density.tally
-    proposed = _drawn(density, rng, run, 1, chains.spacing)[0]
+    proposed = drawn(density, rng, run, 1, chains.spacing)[0]
     new = density.points(proposed.x, Order.PREDICTION)
     taken = np.log(rng.random(len(new))) < (proposed.energy - new.energy) - (run.points.energy - old.energy)
     exact, transitions = old.accept(taken, new), chains.transitions + 1

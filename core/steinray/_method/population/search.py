@@ -13,6 +13,7 @@ from steinray._method.population.blocks import Blocks
 from steinray._method.population.descent import Descent
 from steinray._method.population.laplace import Anchors, given_shared
 from steinray._method.start.coverage import MATTERS
+from steinray._method.start.thrifty.candidates import covering_array
 from steinray._models.base import Order, Points, Target
 from steinray._records import record
 from steinray._types import Array
@@ -57,9 +58,31 @@ def _stratified(rng: np.random.Generator, count: int, d: int) -> Array:
     )
 
 
-def begin(rng: np.random.Generator, groups: int, guesses: Array, count: int) -> Search:
-    x = np.r_[guesses, _stratified(rng, count, guesses.shape[1])]
-    return Search(tuple(Descent.at(row, groups) for row in x), len(x))
+_CORNER = 2.5  # prior sds. A twin of the best optimum that holds 1% of the mass is seldom past a fold further out
+
+
+def _corners(blocks: Blocks, rng: np.random.Generator) -> Array:
+    """Of the shared coordinates that move a typical group. Random starts seldom put every group past a fold at once."""
+    moved = 1.0 * (np.r_[-1, blocks.shared][:, None] == np.arange(len(blocks.is_own)))  # none, and then each alone
+    inputs = blocks.prior.to_user(moved)[:, blocks.is_input]
+    if not len(columns := blocks.shared[(inputs[1:] != inputs[0]).any(1)]):
+        return moved[:0]
+    signs = covering_array(rng, len(columns))
+    x = np.zeros((len(signs), len(blocks.is_own)))
+    x[:, columns] = _CORNER * signs
+    return x
+
+
+def begin(guesses: Array, count: int, seed: int, target: Target) -> Search:
+    blocks, rng = Blocks(target), np.random.default_rng(seed)
+    x = np.r_[guesses, _stratified(rng, count, guesses.shape[1]), _corners(blocks, rng)]
+    return Search(tuple(Descent.at(row, len(blocks.own)) for row in x), len(x))
+
+
+def begin_at(optimum: Array, groups: int) -> Search:
+    """For the groups' optima, given another of the population's (d,). That takes one last step, and then stays."""
+    start = replace(Descent.at(optimum, groups), steps=descent.MOST_STEPS - 1)
+    return Search((start,), 1, returns=_MOST_RETURNS, led=True)
 
 
 def _points(trials: list[Array], target: Target) -> Array:

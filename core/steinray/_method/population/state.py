@@ -1,6 +1,6 @@
 """The state of a run on a population."""
 
-from dataclasses import field
+from dataclasses import field, replace
 
 from steinray._diagnostics.criteria import Diagnosis, Window
 from steinray._method.emulation.check import MOST_ERROR
@@ -27,6 +27,8 @@ class Chains:
 
 @record("population")
 class PopulationRun:
+    """About one of the population's optima. That of the best holds the others."""
+
     calls: Points
     search: Search | None = None
     found: Found | None = None
@@ -40,6 +42,37 @@ class PopulationRun:
     checked: bool = False  # the last was one, and of this emulator
     chains: Chains | None = None
     steps: int = 0
+    optimum: int = 0  # among those that the first run found
+    log_evidence: tuple[float, float] | None = None  # with its error, once the run has been weighed against another
+    has_strayed: bool = False  # onto an earlier run's ground. It can still be weighed, but not drawn
+    share: float = 1  # of the result's draws
+    rivals: tuple["PopulationRun", ...] = ()
+
+    @property
+    def runs(self) -> tuple["PopulationRun", ...]:
+        """This one and its rivals, but for those that were given up."""
+        return self, *(rival for rival in self.rivals if rival.search or rival.found)
+
+    def with_run(self, new: "PopulationRun") -> "PopulationRun":
+        """In place of the one about the same optimum."""
+        if new.optimum == self.optimum:
+            return new
+        return replace(self, rivals=tuple(new if run.optimum == new.optimum else run for run in self.rivals))
+
+    @property
+    def drawn(self) -> list["PopulationRun"]:
+        """The runs that give the result's draws, heaviest first."""
+        return sorted((run for run in self.runs if run.share), key=lambda run: -run.share) or [self]
+
+    @property
+    def diagnosis(self) -> Diagnosis | None:
+        return self.chains.diagnosis if self.chains else None
+
+    @property
+    def window(self) -> Window:
+        """The draws so far. Exact ones count once they have been diagnosed."""
+        assert self.chains
+        return self.diagnosis.window if self.diagnosis and self.is_exact else self.chains.window
 
     @property
     def passed(self) -> bool:

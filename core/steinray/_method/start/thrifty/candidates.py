@@ -30,18 +30,23 @@ def latin_hypercube(rng: np.random.Generator, description: Description, count: i
 _CORNER, _BOUNDED_CORNER = 2.0, 1.3
 
 
-def corners(rng: np.random.Generator, description: Description) -> Array:
-    """The fewest corners of the prior in which every two inputs are low and high in all four ways.
+def covering_array(rng: np.random.Generator, count: int) -> Array:
+    """The fewest rows of ±1 in which every two of `count` columns are low and high in all four ways.
 
     A rare mode is most often the main one with two parameters exchanged, or a sign changed, and so lies in such a
-    corner. This is Kleitman and Spencer's covering array (1973): 4 rows for 3 inputs, 6 for 10, and 8 for 35.
+    corner. This is Kleitman and Spencer's (1973): 4 rows for 3 columns, 6 for 10, and 8 for 35.
     """
-    inputs = description.model_inputs
-    rows = next(n for n in itertools.count(2) if math.comb(n - 1, (n + 1) // 2) >= len(inputs))
+    rows = next(n for n in itertools.count(2) if math.comb(n - 1, (n + 1) // 2) >= count)
     highs = itertools.combinations(range(1, rows), (rows + 1) // 2)
     columns = np.array([[1 if row in high else -1 for row in range(rows)] for high in highs])
-    x = np.zeros((rows, description.dimension))
-    x[:, inputs] = rng.permutation(columns)[: len(inputs)].T * rng.choice([-1, 1], len(inputs))
+    return np.asarray(rng.permutation(columns)[:count].T * rng.choice([-1, 1], count))
+
+
+def corners(rng: np.random.Generator, description: Description) -> Array:
+    """Of the prior of the model's inputs."""
+    signs = covering_array(rng, len(description.model_inputs))
+    x = np.zeros((len(signs), description.dimension))
+    x[:, description.model_inputs] = signs
     return x * np.where(description.bounded, _BOUNDED_CORNER, _CORNER)  # type: ignore[arg-type]
 
 
