@@ -13,8 +13,7 @@ from benchmarks import cases
 from benchmarks import population_cases as made
 
 _WRONG = 0.3  # an error of a mean, in sds, or of a sd
-_NUTS_DRAWS = 10_000
-_LEAST_NOISE = 0.05  # NUTS cannot enter the funnel below this, so the draws there are left out on both sides
+_LEAST_NOISE = 0.05  # NUTS stops short in the funnel below this
 # The table for a seed, and the model's form
 CASES: dict[str, tuple[Callable[[int], Any], str]] = {
     "study": (made.study, "centred"),
@@ -26,11 +25,14 @@ CASES: dict[str, tuple[Callable[[int], Any], str]] = {
 }
 
 
+def _comparable(draws: dict[str, Any]) -> Any:
+    """Above the funnel, and in the main mode: NUTS visits the one with the rates swapped too seldom to weigh it."""
+    return (draws["sigma"] > _LEAST_NOISE) & (draws["mu_ka"] > draws["mu_ke"])
+
+
 def _errors(reference: dict[str, Any], draws: dict[str, Any]) -> tuple[float, float]:
     names = [name for name in reference if name not in made.NAMES]  # a subject's own rate may have no usable sd
-    ours, theirs = (
-        np.column_stack([each[name] for name in names])[each["sigma"] > _LEAST_NOISE] for each in (draws, reference)
-    )
+    ours, theirs = (np.column_stack([each[name] for name in names])[_comparable(each)] for each in (draws, reference))
     return (abs(ours.mean(0) - theirs.mean(0)) / theirs.std(0)).max(), abs(ours.std(0) / theirs.std(0) - 1).max()
 
 
@@ -38,6 +40,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--nuts-draws", type=int, default=10_000)
     options, worst = parser.parse_args(), 0.0
     print("| case | verified | worst error | model calls: median | most | rounds: median | relative time |")
     print("| --- | --- | --- | --- | --- | --- | --- |")
@@ -47,7 +50,7 @@ def main() -> int:
         errors: Callable[[dict[str, Any]], tuple[float, float]] = partial(cases.errors, "theophylline_all")
         if table is not made.study:
             centred = () if name == "two_samples" else ("ka", "cl")
-            errors = partial(_errors, made.by_nuts(table(0), _NUTS_DRAWS, centred))
+            errors = partial(_errors, made.by_nuts(table(0), options.nuts_draws, centred))
         for seed in range(options.seeds):
             began = time.process_time()
             result = sr.sample(made.model_of(table(seed), form), seed=seed, progress=False)

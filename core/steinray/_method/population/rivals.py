@@ -22,6 +22,13 @@ _MOST_WEIGHT_ERROR = 0.06  # of a log evidence. It moves a mean, in sds, or a sd
 _NOTABLE_GROWTH = 1.1  # of a sd: the limit of what counts as accurate
 
 
+def _are_sure(mass: Array, error: Array) -> bool:
+    """Each run is well weighed against the heaviest, or is minor even at two errors of its log evidence."""
+    of_ratio = np.hypot(error, error[mass.argmax()])
+    unsure = (mass >= MINOR * np.exp(-2 * of_ratio)) & (of_ratio > _MOST_WEIGHT_ERROR)
+    return not np.delete(unsure, mass.argmax()).any()
+
+
 @dataclass(frozen=True)
 class Masses:
     """A run's mass is given by its evidence. That of an optimum which no run covers is given by Laplace's method."""
@@ -38,15 +45,13 @@ class Masses:
         assert first.found
         runs, laplace = [first, *(run for run in first.rivals if run.log_evidence)], first.found.mass
         within = np.array([Ground.of(run.window, shared).holds(first.found.x) for run in runs])
-        owned = within & (within.cumsum(0) == 1)
+        owned = within & (within.cumsum(0) == 1)  # (runs, optima): by the first run whose ground holds it
         value, error = np.array([run.log_evidence or (0, 0) for run in runs], float).T
-        log_unit = value[0] - np.log(laplace[owned[0]].sum() or laplace[0])
+        log_unit = value[0] - np.log(laplace[owned[0]].sum() or laplace[0])  # from Laplace's mass to evidence
         mass = softmax(np.r_[value, np.where(owned.any(0), -np.inf, log_unit + np.log(laplace))])
         mass, uncovered = mass[: len(runs)], mass[len(runs) :]
         heavy = (mass >= min(_LIGHTEST, mass.max())) & [not run.has_strayed for run in runs]
-        of_ratio = np.hypot(error, error[mass.argmax()])
-        unsure = (mass >= MINOR * np.exp(-2 * of_ratio)) & (of_ratio > _MOST_WEIGHT_ERROR)
-        suffice = bool(1 - mass[heavy].sum() < MINOR and not np.delete(unsure, mass.argmax()).any())
+        suffice = bool(1 - mass[heavy].sum() < MINOR) and _are_sure(mass, error)
         drawn = {runs[k].optimum: mass[k] for k in np.flatnonzero(heavy)}
         shares = owned * laplace / ((owned * laplace).sum(1, keepdims=True) + TINY)
         return cls(first, drawn, mass @ shares + uncovered, owned.any(0), ~owned[heavy].any(0), suffice)
