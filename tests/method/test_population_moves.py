@@ -11,6 +11,7 @@ import steinray as sr
 from method.stepping import run_of
 from steinray._method.population import check
 from steinray._method.population.blocks import Blocks
+from steinray._method.population.emulator import emulate
 from steinray._method.population.laplace import Precisions
 from steinray._method.population.moves import Sampler
 from steinray._models.base import Order
@@ -90,8 +91,10 @@ def test_small_precisions_agree_with_lapack():
 
 def test_probes_go_where_the_barrier_cuts_off_mass_that_the_trend_expects(sampler, weighted):
     (x, weights), rng = weighted, np.random.default_rng(3)
-    cut = Sampler(sampler.blocks, (sampler.cells[0], replace(sampler.cells[1], reach=0)), sampler.tuning)
     draws = rng.choice(x, 2000, p=weights)
+    gap = emulate(sampler.blocks, sampler.cells, sampler.at(draws).values).gap[:, 1]
+    reach = np.quantile(gap, 0.8) - 0.1**0.5  # the barrier passes 0.1 at a fifth of the draws, wherever the nodes lie
+    cut = Sampler(sampler.blocks, (sampler.cells[0], replace(sampler.cells[1], reach=reach)), sampler.tuning)
     with np.errstate(all="ignore"):
         probes, usual = cut.at(check.choose(cut, rng, draws, 1000).x), sampler.at(draws).energy[:, 1]
     unbarred = probes.energy[:, 1] - probes.barrier[:, 1]
