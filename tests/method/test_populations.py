@@ -10,6 +10,7 @@ from method import populations
 from method.populations import assert_known
 from method.stepping import run_of, sample
 from steinray._method import checkpoint
+from steinray._method.population import search
 from steinray._method.population.stages import Stages
 
 slow = pytest.mark.slow
@@ -189,3 +190,22 @@ def test_the_search_settles_at_the_swapped_rates_when_subjects_have_two_samples(
     swapped = run.result().optima[1]
     assert swapped.converged
     assert swapped.mass == pytest.approx(0.0019, rel=0.5)  # the priors' ratio, averaged over the main mode's draws
+
+
+def searched(model):
+    run = run_of(model, seed=0)
+    while not (run.state.population and run.state.population.found):
+        run.step()
+    return run.state.population.found, run.result().stats.model_calls
+
+
+@pytest.mark.parametrize(
+    "make", [populations.squares, pytest.param(populations.frequencies, marks=slow)], ids=["squares", "frequencies"]
+)
+def test_ending_a_start_at_a_known_optimum_saves_calls_and_loses_no_mode(make, monkeypatch):
+    found, calls = searched(make().model)
+    monkeypatch.setattr(search, "_arrived", lambda blocks, best, starts: starts)
+    expected, all_calls = searched(make().model)
+    assert calls < all_calls
+    np.testing.assert_allclose(found.mode_mass, expected.mode_mass, atol=0.01)
+    np.testing.assert_allclose(found.modes.own, expected.modes.own, atol=0.02)

@@ -108,7 +108,9 @@ def step(density: ShardedDensity, rng: np.random.Generator, search: Search) -> t
 
 def _reviewed(search: Search, seed: int, target: Target) -> Search:
     blocks = Blocks(target)
-    if not search.optima:
+    if search.optima:
+        search = replace(search, starts=_arrived(blocks, search.optima[0], search.starts))
+    else:
         starts, leads = _crossed(blocks, search.starts)
         search = replace(
             search, starts=_pruned(_merged(blocks, starts)), leads=_spread_out(blocks, [*search.leads, *leads])
@@ -199,6 +201,26 @@ def _merged(blocks: Blocks, starts: tuple[Descent, ...]) -> tuple[Descent, ...]:
         else:
             kept.append(start)
     return tuple(kept)
+
+
+def _arrived(blocks: Blocks, best: Descent, starts: tuple[Descent, ...]) -> tuple[Descent, ...]:
+    """A start of the groups ends once each is near a known optimum, and is about to step within 1 sd of it."""
+    if not (settled := [each.anchors for each in (best, *starts) if each.converged and each.anchors]):
+        return starts
+    known = Anchors.concatenate(settled)
+    optima = given_shared(blocks, np.repeat(best.trial, len(known), 0), known).normal()
+
+    def reviewed(start: Descent) -> Descent:
+        if start.ended or not start.anchors:
+            return start
+        local = given_shared(blocks, best.trial, start.anchors)
+        now, then = (optima.precisions.whiten(place - optima.mean) for place in (local.centre, local.normal().mean))
+        reached = (dot(now, now) < _SAME_PLACE) & (dot(then, then) < 1)
+        if not reached.any(0).all():
+            return start
+        return replace(start, anchors=known.picked(reached.argmax(0)[None], blocks.member), ended=True)
+
+    return tuple(map(reviewed, starts))
 
 
 _PATIENCE = 30  # steps at its recent pace, in which a start must be able to catch up
