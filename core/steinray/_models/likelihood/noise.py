@@ -114,7 +114,8 @@ class Normal(Noise):
             raise InputError("noise: sd must be positive and finite, not 0.0.")
 
     def _sd(self, mean: Array, given: Mapping[str, Array]) -> Array:
-        return np.hypot(given["sd"], given["proportional"] * mean)
+        proportional = given["proportional"]
+        return np.hypot(given["sd"], proportional * mean) if proportional.any() else abs(given["sd"])
 
     def _energy(self, data: Array, mean: Array, given: Mapping[str, Array]) -> Array:
         sd = self._sd(mean, given)
@@ -122,8 +123,14 @@ class Normal(Noise):
 
     def _terms(self, data: Array, mean: Array, given: Mapping[str, Array]) -> Terms:
         sd = self._sd(mean, given)
-        residual, growing = (mean - data) / sd, given["proportional"] * mean / sd
-        excess, widening = 1 - residual**2, growing * given["proportional"]  # the latter is d sd / dF
+        residual = (mean - data) / sd
+        excess = 1 - residual**2
+        if not given["proportional"].any():  # the usual case, which most of the arithmetic below leaves unchanged
+            zero, two = (np.broadcast_to(each, mean.shape) for each in (0.0, 2.0))
+            by_argument = {"sd": ArgumentTerms(excess, two, 2), "proportional": ArgumentTerms(zero, zero, 2)}
+            return Terms(residual / sd, 1 / sd, by_argument)
+        growing = given["proportional"] * mean / sd
+        widening = growing * given["proportional"]  # d sd / dF
         shares = {"sd": (given["sd"] / sd) ** 2, "proportional": growing**2}
         return Terms(
             (residual + excess * widening) / sd,
