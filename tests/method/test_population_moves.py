@@ -11,7 +11,8 @@ import steinray as sr
 from method.stepping import run_of
 from steinray._method.population import check
 from steinray._method.population.blocks import Blocks
-from steinray._method.population.emulator import emulate
+from steinray._method.population.emulator import Emulator
+from steinray._method.population.fit import fit_cells
 from steinray._method.population.laplace import Precisions
 from steinray._method.population.moves import Sampler
 from steinray._models.base import Order
@@ -92,10 +93,41 @@ def test_small_precisions_agree_with_lapack():
 def test_probes_go_where_the_barrier_cuts_off_mass_that_the_trend_expects(sampler, weighted):
     (x, weights), rng = weighted, np.random.default_rng(3)
     draws = rng.choice(x, 2000, p=weights)
-    gap = emulate(sampler.blocks, sampler.cells, sampler.at(draws).values).gap[:, 1]
+    gap = sampler.emulator.at(sampler.at(draws).values).gap[:, 1]
     reach = np.quantile(gap, 0.8) - 0.1**0.5  # the barrier passes 0.1 at a fifth of the draws, wherever the nodes lie
     cut = Sampler(sampler.blocks, (sampler.cells[0], replace(sampler.cells[1], reach=reach)), sampler.tuning)
     with np.errstate(all="ignore"):
         probes, usual = cut.at(check.choose(cut, rng, draws, 1000).x), sampler.at(draws).energy[:, 1]
     unbarred = probes.energy[:, 1] - probes.barrier[:, 1]
     assert ((probes.barrier[:, 1] > 0.1) & (unbarred < np.median(usual) + 5)).mean() > 1 / 3
+
+
+@pytest.mark.parametrize("gaussian", [True, False])
+@pytest.mark.parametrize("logged", [True, False])
+def test_the_emulators_jacobian_is_that_of_its_predictions(sampler, gaussian, logged):
+    blocks, rng = sampler.blocks, np.random.default_rng(4)
+    cells = tuple(
+        replace(
+            cell,
+            shape=replace(cell.shape, gaussian=gaussian),
+            weights=0.1 * rng.standard_normal(cell.weights.shape),
+            logged=np.full(len(cell.rows), logged),
+        )
+        for cell in sampler.cells
+    )
+    emulator, values = Emulator(blocks, cells), blocks.prior.to_user(rng.standard_normal((20, 7)))
+    inputs, step = blocks.inputs(values), 1e-5 * rng.standard_normal(values.shape)
+    up, down = (emulator.at(blocks.values_at(inputs + each)).predicted for each in (step, -step))
+    expected = (emulator.at(values, with_jacobian=True).jacobian * step[:, blocks.reach]).sum(2)
+    np.testing.assert_allclose((up - down) / 2, expected, rtol=1e-4, atol=1e-12)
+
+
+def test_a_refit_learns_a_shape_again_only_where_the_earlier_one_misses(weighted):
+    (x, weights), target = weighted, MODEL._target()
+    calls = target.evaluate(np.random.default_rng(5).choice(x, 300, p=weights), Order.PREDICTION, None, CallLog())[0]
+    fitted = partial(fit_cells, range(2), (calls.values, calls.predicted), calls.values, seed=0, target=target)
+    good, other = (cell.shape for cell in fitted(()))
+    too_smooth = replace(other, weights=np.full(3, -16.0), nugget=0.0)
+    kept, learnt = (cell.shape for cell in fitted((good, too_smooth)))
+    assert kept is good
+    assert learnt.weights.max() > -10

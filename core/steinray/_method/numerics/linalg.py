@@ -24,10 +24,19 @@ def covariance(x: Array) -> Array:
     return centred.T @ centred / (len(x) - 1)
 
 
+def as_rows(a: Array) -> Array:
+    """The left factor of `squared_distances`, for points along the last axis."""
+    return np.concatenate([a, dot(a, a)[..., None], np.ones((*a.shape[:-1], 1))], -1)
+
+
+def as_columns(b: Array, scale: float = 1) -> Array:
+    """Its right factor."""
+    return scale * np.vstack([-2 * b.T, np.ones(len(b)), dot(b, b)])
+
+
 def squared_distances(a: Array, b: Array, scale: float = 1) -> Array:
     """(len(a), len(b)), times `scale`, by one product. The points should be centred. A zero may round either way."""
-    left = np.column_stack([a, dot(a, a), np.ones(len(a))])
-    return left @ (scale * np.vstack([-2 * b.T, np.ones(len(b)), dot(b, b)]))
+    return as_rows(a) @ as_columns(b, scale)
 
 
 def apart(z: Array, distance: float) -> Array:

@@ -6,19 +6,24 @@ from steinray._method.numerics.linalg import SINGULAR, squared_distances
 from steinray._types import Array
 
 
-def kernel(
-    z: Array, nodes: Array, length: float | None = None, *, gaussian: bool = False
-) -> tuple[Array, Array, float]:
-    """The kernel (n, k), and f and c such that its gradient in z is c f (node − z).
+def square_scale(*, gaussian: bool) -> float:
+    """What `of_squares` wants a squared distance multiplied by."""
+    return -1 / 2 if gaussian else 1
 
-    It is Matérn 5/2 unless `gaussian`, and its length is `length` × √d, or else 1. Most of the time spent on an
-    emulator goes here, so it works in place, and a Gaussian's f is the kernel itself.
+
+def fall_scale(*, gaussian: bool) -> float:
+    """The c of `kernel`, at length 1."""
+    return 1 if gaussian else 1 / 3
+
+
+def of_squares(values: Array, *, gaussian: bool) -> tuple[Array, Array]:
+    """The kernel and its f, from scaled squared distances.
+
+    Most of the time spent on an emulator goes here, so it works in place, and a Gaussian's f is the kernel itself.
     """
-    unit = 1 if length is None else 1 / (length**2 * z.shape[1])
-    values = squared_distances(z, nodes, -unit / 2 if gaussian else unit)
     if gaussian:
         np.exp(values, out=values)
-        return values, values, unit
+        return values, values
     fall = np.sqrt(np.abs(values, out=values))
     decay = np.negative(fall)
     np.exp(decay, out=decay)
@@ -27,7 +32,19 @@ def kernel(
     values *= decay
     values *= 1 / 3
     values += fall
-    return values, fall, unit / 3
+    return values, fall
+
+
+def kernel(
+    z: Array, nodes: Array, length: float | None = None, *, gaussian: bool = False
+) -> tuple[Array, Array, float]:
+    """The kernel (n, k), and f and c such that its gradient in z is c f (node − z).
+
+    It is Matérn 5/2 unless `gaussian`, and its length is `length` × √d, or else 1.
+    """
+    unit = 1 if length is None else 1 / (length**2 * z.shape[1])
+    squares = squared_distances(z, nodes, unit * square_scale(gaussian=gaussian))
+    return *of_squares(squares, gaussian=gaussian), unit * fall_scale(gaussian=gaussian)
 
 
 def system(nodes: Array, among_nodes: Array, nugget: float) -> Array:

@@ -14,7 +14,6 @@ from scipy.special import logsumexp, softmax, stdtrit
 from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS
 from steinray._method.numerics.linalg import TINY, dot
 from steinray._method.population.blocks import Blocks
-from steinray._method.population.emulator import emulate
 from steinray._method.population.moves import Sampler
 from steinray._method.population.proposals import WIDENINGS, BlockProposal
 from steinray._models.base import Points
@@ -98,7 +97,7 @@ def choose(sampler: Sampler, rng: np.random.Generator, draws: Array, count: int,
     limit = np.maximum(PLAUSIBLE_PRIOR_SDS, abs(draws[:, own]).max(0))
     (unbarred, barrier, gap), signed = np.empty((3, *z.shape[:3])), np.empty((len(z), count, 4, *own.shape))
     for i, candidate in enumerate(z):
-        found = emulate(blocks, sampler.cells, values := blocks.prior.to_user(point := blocks.with_own(x, candidate)))
+        found = sampler.emulator.at(values := blocks.prior.to_user(point := blocks.with_own(x, candidate)))
         unbarred[i] = blocks.misfits(values, found.predicted) + dot(candidate, candidate) / 2
         barrier[i], gap[i] = found.barrier, found.gap
         signed[i] = influences.signed(point, values)[:, :, own]

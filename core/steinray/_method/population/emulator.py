@@ -3,24 +3,14 @@
 Every call gives every cell a node, so the calls that an emulator needs do not grow with the number of groups.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from steinray._method.emulator.fit import fewest_nodes, typical_height
-from steinray._method.numerics import gaussian_process, rbf
-from steinray._method.numerics.gaussian_process import Nodes, Shape, System
-from steinray._method.numerics.linalg import (
-    apart,
-    cholesky,
-    covariance,
-    dot,
-    farthest_points,
-    lower_inverse,
-    squared_distances,
-)
+from steinray._method.numerics import rbf
+from steinray._method.numerics.gaussian_process import Shape
+from steinray._method.numerics.linalg import as_columns, as_rows
 from steinray._method.population.blocks import Blocks
-from steinray._models.base import Target
 from steinray._records import record
 from steinray._types import Array
 
@@ -38,10 +28,6 @@ class Cell:
     reach: float  # past this distance from every node, Û is made to rise, so that it invents no mode
 
 
-def cell_rows(blocks: Blocks) -> list[Array]:
-    return np.split(np.argsort(blocks.cell, kind="stable"), np.cumsum(np.bincount(blocks.cell))[:-1])
-
-
 @dataclass(frozen=True)
 class Emulated:
     predicted: Array  # (n, m)
@@ -53,117 +39,63 @@ class Emulated:
 _STEEPENING = 3  # sds. From there the barrier grows as a fourth power, so that no extrapolated trend can outrun it
 
 
-def emulate(blocks: Blocks, cells: tuple[Cell, ...], values: Array, *, with_jacobian: bool = False) -> Emulated:
-    inputs, (m, c), n = blocks.inputs(values), blocks.reach.shape, len(values)
-    predicted, jacobian = np.empty((n, m)), np.empty((n, m, c)) if with_jacobian else None
-    gap, past = np.zeros((2, n, len(blocks.own)))
-    for cell in cells:
-        z, group = (inputs[:, blocks.reach[cell.rows[0]]] - cell.mean) @ cell.inverse.T, blocks.member[cell.rows[0]]
-        t, nodes, count = z @ cell.features, cell.nodes @ cell.features, len(cell.nodes)
-        on_nodes, constant, linear = cell.weights[:count], cell.weights[count], cell.weights[count + 1 :]
-        kernel, fall, scale = rbf.kernel(t, nodes, gaussian=cell.shape.gaussian)
-        y = kernel @ on_nodes + constant + z @ linear
-        predicted[:, cell.rows] = np.exp(y, out=y, where=cell.logged)
-        distance = np.sqrt(abs(squared_distances(z, cell.nodes).min(1)))
-        gap[:, group], past[:, group] = (
-            np.maximum(gap[:, group], distance),
-            np.maximum(past[:, group], distance - cell.reach),
+class _Prepared:
+    """The part of a cell's arithmetic that needs no point, done once."""
+
+    def __init__(self, cell: Cell) -> None:
+        count, self.cell = len(cell.nodes), cell
+        self.nodes = as_columns(cell.nodes)
+        self.featured = as_columns(cell.nodes @ cell.features, rbf.square_scale(gaussian=cell.shape.gaussian))
+        self.on_nodes, self.on_trend = cell.weights[:count], cell.weights[count:]
+        # By the inputs, a kernel's gradient is its fall times (node − z) @ this.
+        self.pull = rbf.fall_scale(gaussian=cell.shape.gaussian) * cell.features @ cell.features.T @ cell.inverse
+        pulls = np.c_[np.ones(count), cell.nodes @ self.pull]
+        self.on_falls = (pulls[:, :, None] * self.on_nodes[:, None, :]).reshape(count, -1)
+        self.trend_slopes = (self.on_trend[1:].T @ cell.inverse).T[:, :, None]
+
+    def slopes(self, z: Array, fall: Array) -> Array:
+        """(c, rows, n), of what is interpolated."""
+        sums = (self.on_falls.T @ fall.T).reshape(z.shape[1] + 1, -1, len(z))
+        return np.asarray(sums[1:] - sums[0] * (self.pull.T @ z.T)[:, None, :] + self.trend_slopes)
+
+
+class Emulator:
+    """All the cells. The chains spend most of their time here, so only what needs a cell's nodes goes cell by cell."""
+
+    def __init__(self, blocks: Blocks, cells: tuple[Cell, ...]) -> None:
+        first, self._blocks = [cell.rows[0] for cell in cells], blocks
+        self._cells, self._columns, self._groups = (
+            [_Prepared(cell) for cell in cells],
+            blocks.reach[first],
+            blocks.member[first],
         )
-        if jacobian is not None:
-            pulls = (fall @ (on_nodes[:, :, None] * nodes[:, None, :]).reshape(count, -1)).reshape(n, -1, c)
-            by_z = scale * (pulls - (fall @ on_nodes)[:, :, None] * t[:, None, :]).reshape(-1, c) @ cell.features.T
-            by_u = (by_z.reshape(n, -1, c) + linear.T).reshape(-1, c) @ cell.inverse
-            jacobian[:, cell.rows] = by_u.reshape(n, -1, c) * np.where(cell.logged, y, 1)[:, :, None]
-    return Emulated(predicted, gap, past**2 * (1 + (past / _STEEPENING) ** 2), jacobian)
+        self._mean, self._inverse, self._features, self._reach = (
+            np.array([getattr(cell, name) for cell in cells]) for name in ("mean", "inverse", "features", "reach")
+        )
+        self._logged = np.zeros((len(blocks.member), 1), bool)
+        for cell in cells:
+            self._logged[cell.rows, 0] = cell.logged
 
+    def _worst(self, of_cells: Array) -> Array:
+        """From (C, n) to (n, G), and 0 at least."""
+        found = np.zeros((len(self._blocks.own), of_cells.shape[1]))
+        np.maximum.at(found, self._groups, of_cells)
+        return found.T.copy()
 
-# Times the distance of a far draw, past which a call says nothing of the posterior. One that fits the data may lie in
-# a long tail, which the draws have yet to reach.
-_FURTHEST, _FURTHEST_FITTING = 2, 8
-_SAME_PLACE = 0.02  # sds. A node this near to another adds less than its noise takes away
-_MOST_NODES = 600
-
-
-def _choose_nodes(z: Array, fits: Array, draws: Array) -> Array:
-    """Rows of z: those near the whitened draws, and if there are too many, a widely spread choice of them."""
-    radius = np.sqrt(dot(z, z) / np.quantile(dot(draws, draws), 0.98)) / np.where(fits, _FURTHEST_FITTING, _FURTHEST)
-    rows = np.argsort(radius, kind="stable")[: max(int((radius <= 1).sum()), fewest_nodes(z.shape[1]))]
-    rows = rows[apart(z[rows], _SAME_PLACE)]
-    return rows[farthest_points(z[rows], _MOST_NODES)] if len(rows) > _MOST_NODES else rows
-
-
-_LENGTH, _NUGGET = 3, 1e-8  # of the first kernel. A model changes slowly on the posterior's own scale
-_EVALUATIONS, _MOST_OPTIMISED = 15, 200  # of a shape's likelihood, and the nodes that it is taken over
-_FITTING, _WORST_EXCESS = 3, 30  # heights
-_REACH_MARGIN = 1.5  # sds, beyond the spacing of the outermost nodes
-
-
-class _Problem:
-    """One cell's nodes. `root` (rows,) weighs an error in each prediction by its harm to U.
-
-    `height` is each call's misfit above the least, in units of what a far draw has.
-    """
-
-    def __init__(self, rows: Array, inputs: Array, predicted: Array, height: Array, draws: Array, root: Array) -> None:
-        self._rows, self._root, self._mean, factor = rows, root, draws.mean(0), cholesky(covariance(draws))
-        self._inverse = lower_inverse(factor)
-        z, draws = ((each - self._mean) @ self._inverse.T for each in (inputs, draws))
-        chosen = _choose_nodes(z, height < _FITTING, draws)
-        z, self._plain = z[chosen], predicted[chosen]
-        excess = np.clip(height[chosen] / _FITTING - 1, 0, _WORST_EXCESS)  # such a node only guides the fit
-        self._importance = np.exp(-excess)
-        self._nodes = Nodes(z, factor / np.linalg.norm(factor, axis=1, keepdims=True), excess**2, quadratic=False)
-
-    def cell(self, shape: Shape) -> tuple[float, Cell]:
-        """With its leave-one-out error. A positive output's logarithm is interpolated if that misses by less."""
-        system, positive = System(self._nodes, shape), (self._plain > 0).all(0)
-        plain, of_logs = system.weights(self._plain), system.weights(np.log(np.where(positive, self._plain, 1)))
-        misses = self._importance @ abs(system.left_out_errors(plain))
-        log_misses = self._importance @ abs(system.left_out_errors(of_logs) * self._plain)
-        logged, z = positive & (log_misses < misses), self._nodes.z
-        squares = squared_distances(z, z) + np.diag(np.full(len(z), np.inf))
-        reach = _REACH_MARGIN + float(np.sqrt(abs(np.quantile(squares.min(1), 0.8))))
-        weights = np.where(logged, of_logs, plain)
-        cell = Cell(self._rows, self._mean, self._inverse, shape, system.features, z, weights, logged, reach)
-        return float(np.nan_to_num(self._root @ np.where(logged, log_misses, misses), nan=np.inf)), cell
-
-    def optimised(self, rng: np.random.Generator, logged: Array, start: Shape) -> Shape:
-        values = np.log(self._plain, out=self._plain.copy(), where=logged)
-        values *= self._root * np.where(logged, np.median(self._plain, 0), 1)
-        rows = rng.permutation(len(values))[:_MOST_OPTIMISED]
-        return gaussian_process.optimised(self._nodes.take(rows), values[rows], start, _EVALUATIONS)
-
-    def best(self, rng: np.random.Generator, earlier: Shape | None) -> Cell:
-        c = len(self._mean)
-        fresh = Shape.isotropic(c, _LENGTH, _NUGGET, _NUGGET, gaussian=True)
-        fresh = replace(fresh, weights=np.full(c + 1, fresh.weights[-1] - 1))
-        first = self.cell(earlier or fresh)
-        starts = [first[1].shape, replace(fresh, gaussian=not first[1].shape.gaussian)]
-        learnt = [self.cell(self.optimised(rng, first[1].logged, start)) for start in starts]
-        return min([first, *learnt], key=lambda pair: pair[0])[1]
-
-
-def fit(
-    numbers: range, calls: tuple[Array, Array], draws: Array, earlier: tuple[Shape, ...], seed: int, target: Target
-) -> list[Cell] | None:
-    """The cells with these `numbers`. None if the model has failed too often for one.
-
-    `calls` are the values and the predictions, and `draws` the values at which the posterior is thought to lie.
-    """
-    blocks, rng, (values, predicted), cells = Blocks(target), np.random.default_rng(seed), calls, []
-    inputs, drawn, every = blocks.inputs(values), blocks.inputs(draws), cell_rows(blocks)
-    middle = np.nanmedian(predicted, 0, keepdims=True)
-    root = np.nan_to_num(
-        blocks.likelihood.derivatives(middle, np.median(draws, 0)[None]).weigh(np.ones((1, len(blocks.member), 1)))
-    )
-    misfits = blocks.misfits(np.tile(np.median(draws, 0), (len(values), 1)), predicted)
-    heights = np.nan_to_num(misfits - misfits.min(0), nan=np.inf) / typical_height(blocks.reach.shape[1])
-    for number in numbers:
-        rows, columns = every[number], blocks.reach[every[number][0]]
-        usable = np.isfinite(np.c_[predicted[:, rows], inputs[:, columns]]).all(1)
-        if usable.sum() < fewest_nodes(len(columns)):
-            return None
-        known = inputs[usable][:, columns], predicted[usable][:, rows], heights[usable, blocks.member[rows[0]]]
-        problem = _Problem(rows, *known, drawn[:, columns], root[0, rows, 0])
-        cells.append(problem.best(rng, earlier[number] if earlier else None))
-    return cells
+    def at(self, values: Array, *, with_jacobian: bool = False) -> Emulated:
+        (m, c), n = self._blocks.reach.shape, len(values)
+        inputs = self._blocks.inputs(values)[:, self._columns].swapaxes(0, 1)
+        z = (inputs - self._mean[:, None, :]) @ self._inverse.swapaxes(1, 2)
+        plain, featured = as_rows(z), as_rows(z @ self._features)
+        y, squares, slopes = np.empty((m, n)), np.empty(z.shape[:2]), np.empty((c, m, n * with_jacobian))
+        for i, each in enumerate(self._cells):
+            kernel, fall = rbf.of_squares(featured[i] @ each.featured, gaussian=each.cell.shape.gaussian)
+            y[each.cell.rows] = (kernel @ each.on_nodes + each.on_trend[0] + z[i] @ each.on_trend[1:]).T
+            squares[i] = (plain[i] @ each.nodes).min(1)
+            if with_jacobian:
+                slopes[:, each.cell.rows] = each.slopes(z[i], fall)
+        np.exp(y, out=y, where=self._logged)
+        jacobian = np.multiply(slopes, y, out=slopes, where=self._logged).T if with_jacobian else None
+        distance = np.sqrt(abs(squares))
+        past = self._worst(distance - self._reach[:, None])
+        return Emulated(y.T.copy(), self._worst(distance), past**2 * (1 + (past / _STEEPENING) ** 2), jacobian)

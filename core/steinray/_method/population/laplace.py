@@ -116,6 +116,12 @@ class Normal:
     precisions: Precisions
     energy: Array  # (n, G): −log of the group's likelihood, with its block integrated out
 
+    def where(self, taken: Array, other: "Normal") -> "Normal":
+        """With the points `taken` (n,) from `other`."""
+        lower = np.where(taken[:, None, None, None], other.precisions.lower, self.precisions.lower)
+        mean = np.where(taken[:, None, None], other.mean, self.mean)
+        return Normal(mean, Precisions(lower), np.where(taken[:, None], other.energy, self.energy))
+
 
 def _by_inputs(blocks: Blocks, jacobian: Array, pull: Array, weight: Array) -> tuple[Array, Array]:
     """Each cell's gradient (n, C, c) and curvature (n, C, c, c), from those (n, m) of each prediction.

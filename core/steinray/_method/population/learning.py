@@ -8,10 +8,11 @@ import numpy as np
 from steinray._method.emulation.check import MOST_ERROR, check_size
 from steinray._method.emulator.fit import fewest_nodes
 from steinray._method.evaluation.density import PLAUSIBLE_PRIOR_SDS, SEEDS, ShardedDensity
-from steinray._method.population import check, emulator, moves
+from steinray._method.population import check, moves
 from steinray._method.population.blocks import Blocks
 from steinray._method.population.check import Outcome, Probes
 from steinray._method.population.emulator import Cell
+from steinray._method.population.fit import fit_cells
 from steinray._method.population.moves import Position, Sampler, Tuning
 from steinray._method.population.proposals import BlockProposal
 from steinray._method.population.search import Found
@@ -114,7 +115,7 @@ def refitted(density: ShardedDensity, rng: np.random.Generator, run: PopulationR
     shards = [range(start, min(count, start + _CELLS_AT_ONCE)) for start in range(0, count, _CELLS_AT_ONCE)]
     shapes = tuple(cell.shape for cell in run.cells)
     parts = density.apply(
-        [partial(emulator.fit, each, calls, values, shapes, int(rng.integers(SEEDS))) for each in shards]
+        [partial(fit_cells, each, calls, values, shapes, int(rng.integers(SEEDS))) for each in shards]
     )
     if None in parts:
         return None

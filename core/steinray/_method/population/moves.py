@@ -16,7 +16,7 @@ import numpy as np
 
 from steinray._method.numerics.linalg import TINY, dot
 from steinray._method.population.blocks import Blocks
-from steinray._method.population.emulator import Cell, emulate
+from steinray._method.population.emulator import Cell, Emulator
 from steinray._method.population.laplace import Anchors, Precisions, expansion, given_shared, times
 from steinray._method.population.proposals import WIDENINGS, BlockProposal
 from steinray._method.population.reference import Reference
@@ -61,14 +61,14 @@ _Move: TypeAlias = Callable[[np.random.Generator, Position], tuple[Position, flo
 _DAMPINGS, _LEAST_RANGE = (-0.5, 0.8), 100
 _STEP_FACTORS = -math.log(3), math.log(3)
 _ANGLE_FACTORS = 0.3, 1.7
-_CARRIED = 3  # moves in a sweep, since the shared coordinates are the slowest
+_CARRIED = 3  # steps in a sweep, since the shared coordinates are the slowest
 _FOLLOWED, _FOLLOWED_STEP = 2, 0.8  # pairs of such moves in a sweep, and their length in sds
 _FOLLOWING_DAMPING = 0.6  # a power of the greatest curvature. It holds a block's place along its ridge
 
 
 class Sampler:
     def __init__(self, blocks: Blocks, cells: tuple[Cell, ...], tuning: Tuning) -> None:
-        self.blocks, self.cells, self.tuning = blocks, cells, tuning
+        self.blocks, self.cells, self.tuning, self.emulator = blocks, cells, tuning, Emulator(blocks, cells)
         self.free = np.flatnonzero(~blocks.is_input[blocks.shared])  # among the shared: those that cost no call
 
     def _position(self, x: Array, values: Array, predicted: Array, barrier: Array) -> Position:
@@ -77,12 +77,12 @@ class Sampler:
         return Position(x, values, predicted, barrier, np.where(np.isnan(energy), np.inf, energy))
 
     def at(self, x: Array) -> Position:
-        found = emulate(self.blocks, self.cells, values := self.blocks.prior.to_user(x))
+        found = self.emulator.at(values := self.blocks.prior.to_user(x))
         return self._position(x, values, found.predicted, found.barrier)
 
     def linearised(self, x: Array) -> Position:
         """As `at`, with the Jacobian."""
-        found = emulate(self.blocks, self.cells, values := self.blocks.prior.to_user(x), with_jacobian=True)
+        found = self.emulator.at(values := self.blocks.prior.to_user(x), with_jacobian=True)
         return replace(self._position(x, values, found.predicted, found.barrier), jacobian=found.jacobian)
 
     def anchors_at(self, position: Position) -> Anchors:
@@ -164,23 +164,32 @@ class Sampler:
             old, share = self._by_group(rng, old, new, backward - forward)
         return old, share
 
+    def _taken(self, rng: np.random.Generator, old: Position, new: Position, log_ratio: Array) -> Array:
+        return np.asarray(np.log(rng.random(len(log_ratio))) < self.total(old) - self.total(new) + log_ratio)
+
     def _whole(
         self, rng: np.random.Generator, old: Position, new: Position, log_ratio: Array
     ) -> tuple[Position, float]:
-        taken = np.log(rng.random(len(log_ratio))) < self.total(old) - self.total(new) + log_ratio
+        taken = self._taken(rng, old, new, log_ratio)
         return old.where(taken, new), float(taken.mean())
 
     def carried(self, rng: np.random.Generator, old: Position) -> tuple[Position, float]:
-        """A Crank-Nicolson step of all the shared coordinates, with the blocks carried along."""
-        blocks, tuning, x = self.blocks, self.tuning, old.x.copy()
-        assert tuning.reference
-        angle = np.pi / 2 * np.minimum(1, tuning.angle * rng.uniform(*_ANGLE_FACTORS, (len(x), 1)))
-        x[:, blocks.shared] = end = tuning.reference.step(rng, start := x[:, blocks.shared], angle)
-        before, after = (given_shared(blocks, each, tuning.anchors.take([0])).normal() for each in (old.x, x))
-        z = after.mean + after.precisions.colour(before.precisions.whiten(old.x[:, blocks.own] - before.mean))
-        stretch = (before.precisions.log_root - after.precisions.log_root).sum(1)
-        log_ratio = stretch + tuning.reference.log_density(start) - tuning.reference.log_density(end)
-        return self._whole(rng, old, self.at(blocks.with_own(x, z)), log_ratio)
+        """Crank-Nicolson steps of all the shared coordinates, with the blocks carried along."""
+        blocks, reference, anchor, shares = self.blocks, self.tuning.reference, self.tuning.anchors.take([0]), []
+        assert reference
+        before = given_shared(blocks, old.x, anchor).normal()
+        for _ in range(_CARRIED):
+            x = old.x.copy()
+            angle = np.pi / 2 * np.minimum(1, self.tuning.angle * rng.uniform(*_ANGLE_FACTORS, (len(x), 1)))
+            x[:, blocks.shared] = end = reference.step(rng, start := x[:, blocks.shared], angle)
+            after = given_shared(blocks, x, anchor).normal()
+            z = after.mean + after.precisions.colour(before.precisions.whiten(old.x[:, blocks.own] - before.mean))
+            stretch = (before.precisions.log_root - after.precisions.log_root).sum(1)
+            new = self.at(blocks.with_own(x, z))
+            taken = self._taken(rng, old, new, stretch + reference.log_density(start) - reference.log_density(end))
+            old, before = old.where(taken, new), before.where(taken, after)
+            shares.append(taken.mean())
+        return old, float(np.mean(shares))
 
     def centred(self, number: int, rng: np.random.Generator, old: Position) -> tuple[Position, float]:
         """A random step of one shared coordinate that the predictions do not need. All other values stay."""
@@ -204,7 +213,7 @@ class Sampler:
         """
         taken: list[list[float]] = [[] for _ in range(len(self.free) + 1)]
         moves: list[tuple[int | None, _Move]] = [(None, self.jump)]
-        moves += [(-1, self.carried)] * _CARRIED * bool(len(self.blocks.shared))
+        moves += [(-1, self.carried)] * bool(len(self.blocks.shared))
         following = self.tuning.chances is not None
         for _ in range(_FOLLOWED if following else 1):
             moves += [(i, partial(self.centred, number)) for i, number in enumerate(self.free.tolist())]
