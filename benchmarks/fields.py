@@ -85,8 +85,8 @@ def _whole_job(cells: int) -> tuple[bool, int, int, float]:
 
 
 def meshes() -> bool:
-    """Each in its own process, with its checkpoints and its result's file."""
-    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+    """Each in its own process, with its checkpoints and its result's file. A spawned one would inherit our peak."""
+    with ProcessPoolExecutor(1, get_context("forkserver"), max_tasks_per_child=1) as pool:
         coarse, fine = pool.map(_whole_job, (32, 128))
     growth = np.divide(fine[1:], coarse[1:])
     print("Growth: rounds {:.2f}, solves {:.2f}, memory {:.1f} times".format(*growth))
