@@ -14,7 +14,7 @@ from steinray._diagnostics.criteria import Diagnosis, Window
 from steinray._method.numerics.linalg import dot
 from steinray._method.numerics.mass_matrix import MassMatrix
 from steinray._method.optima import Optima
-from steinray._method.subspace import checks, mass, moves, reach, surrogate
+from steinray._method.subspace import checks, mass, moves, reach, redraw, surrogate
 from steinray._method.subspace.checks import FieldCheck
 from steinray._method.subspace.informed import Subspace
 from steinray._method.subspace.moves import NoiseTable, Proposal
@@ -70,6 +70,7 @@ class FieldChains:
     window: Window = field(default_factory=Window)
     spacing: int = 1
     check_at: int = 0  # a length of the window
+    idle: Array | None = None  # (n,): the window's transitions in which no trajectory took the chain anywhere
     diagnosis: Diagnosis | None = None  # at the latest check
     field_check: FieldCheck | None = None  # likewise, if the watched quantities passed
     ending: str | None = None  # one of FINAL; or "slow", or "misled" by the surrogate: then another epoch begins
@@ -100,22 +101,23 @@ def transition(
     solver: Solver, rng: np.random.Generator, subspace: Subspace, chains: FieldChains
 ) -> tuple[FieldChains, Proposal, Array]:
     """One move of every chain. Also what was proposed, and each one's chance of acceptance."""
-    start, samples = chains.points, chains.samples
-    if chains.surrogate and chains.table:
+    start, samples, model = chains.points, chains.samples, chains.surrogate
+    if model and chains.table:
         legs = _LEGS[min(chains.epoch, len(_LEGS) - 1)]
-        proposal = moves.by_surrogate(
-            solver, rng, subspace, chains.mass, chains.step, start, chains.surrogate, chains.table, legs
-        )
-        if samples:
-            end, samples = surrogate.learning_from(solver, subspace.basis, samples, proposal.x)
-        else:
-            end = solver.values(proposal.x)
+        proposal = moves.by_surrogate(solver, rng, subspace, chains.mass, chains.step, start, model, chains.table, legs)
     else:
         proposal = moves.by_model(solver, rng, subspace, chains.mass, chains.step, start)
-        assert proposal.points
-        end = proposal.points
-    chance = np.nan_to_num(np.exp(np.minimum(0, start.energy - end.energy - proposal.kinetic)))
-    points = start.accept(rng.random(len(start)) < chance, end)
+    end, added, redrawn = proposal.points, proposal.kinetic, np.zeros(len(start), bool)
+    if model and samples:
+        end, samples = surrogate.learning_from(solver, subspace.basis, samples, proposal.x)
+    elif model:
+        end, added, redrawn = redraw.among(solver, rng, subspace, model, start, proposal)
+    assert end
+    chance = np.nan_to_num(np.exp(np.minimum(0, start.energy - end.energy - added)))
+    accepted = rng.random(len(start)) < chance
+    if not chains.warm_up:
+        chains = replace(chains, idle=(redrawn | ~accepted).astype(int) + (0 if chains.idle is None else chains.idle))
+    points = start.accept(accepted, end)
     return replace(chains, points=points, samples=samples, transitions=chains.transitions + 1), proposal, chance
 
 
@@ -219,10 +221,11 @@ def _checked(
     if chains.surrogate and diagnosis.beyond.any():
         return replace(chains, ending="misled")
     if window.diverges and moves.steps_for(chains.step) < moves.MOST_STEPS:
-        chains = replace(chains, window=Window(), spacing=1, check_at=0, diagnosis=None, field_check=None)
+        chains = replace(chains, window=Window(), spacing=1, check_at=0, idle=None, diagnosis=None, field_check=None)
         return replace(chains, step=_CAUTION * chains.step)
     if window.diverges or (overdue and not diagnosis.rhat.max() <= _SLOW_RHAT):
-        moving = (np.diff(window.energy, axis=0) != 0).mean(0).min() > _POOR  # then the posterior is to blame
+        assert chains.idle is not None
+        moving = chains.idle.max() < (1 - _POOR) * len(window) * chains.spacing  # then the posterior is to blame
         return replace(chains, ending="slow" if moving or not chains.epoch else "misled")
     return replace(chains, check_at=math.ceil(len(window) * np.clip(chains.shortfall(settings), *_GROWTH)))
 

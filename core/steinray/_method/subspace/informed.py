@@ -20,8 +20,10 @@ from steinray._models.tangent import Tangent
 from steinray._records import record
 from steinray._types import Array
 
-_FAINT = 1e-3  # an eigenvalue. A surrogate that ignored more than such directions would misjudge U by a tenth or so
-_MOST_FAINT = 192  # directions, up to which faint ones are kept too
+# An eigenvalue. Other points than those few particles have some ten times the curvature in the directions that are left
+# out, and there are many. With ten times this limit, they would make half of a surrogate's squared error.
+_FAINT = 1e-4
+_MOST_FAINT = 256  # directions, up to which faint ones are kept too
 _OVERSAMPLING = 32  # more random vectors than eigenvectors, which makes the last of those accurate
 
 

@@ -30,6 +30,8 @@ _DIVERGED = 1000  # an error in energy, as in Stan
 _FARTHEST = 2 * PLAUSIBLE_PRIOR_SDS  # that a coordinate may jump between two calls. The rule is its own reverse
 # A few trajectories are short, and those let a chain leave a place where the long ones keep failing.
 _SHORT_SHARE, _SHORT, _LONG = 0.1, (0.1, 0.7), (0.8, 1.4)
+# Of a leg's last momentum, in the next. A chain then keeps its way along a ridge. With more, the misfit mixes slowly.
+_KEPT = 0.7
 _CHAINS_IN_A_JOB = 32
 _KNOTS = np.linspace(-4, 4, 129)  # in prior sds: close enough to interpolate a noise parameter to a fraction of 1%
 
@@ -52,6 +54,11 @@ class Proposal:
 
 def steps_for(step: float) -> int:
     return min(MOST_STEPS, math.ceil(QUARTER_TURN / step))
+
+
+def too_far(start: Array, end: Array) -> Array:
+    """The rows at which the model is not to be called, those of NaN among them."""
+    return ~(abs(end - start).max(1) <= _FARTHEST)
 
 
 def _lengths(rng: np.random.Generator, n: int, step: float) -> Array:
@@ -133,8 +140,8 @@ def _on_surrogate(
 ) -> tuple[Array, ...]:
     """For some chains: the rise in kinetic energy, the error, and a and the gradient at each end.
 
-    p is (legs, n, k). The legs have no Metropolis test of their own, so the rises are summed, as in MALT (Riou-Durand
-    and Vogrinc, 2022). A chain can then reach even what the surrogate rules out.
+    p is (1 + legs, n, k), and standard normal. The legs have no Metropolis test of their own, so the rises are summed,
+    as in MALT (Riou-Durand and Vogrinc, 2022). A chain can then reach even what the surrogate rules out.
     """
     likelihood, j = inverse(target).noise_alone, len(table.centre)
     seen: list[tuple[Array, Array, Array]] = []  # a, the gradient and U: at the start, and at the latest point
@@ -152,8 +159,9 @@ def _on_surrogate(
 
     with np.errstate(all="ignore"):
         gradient(mass.standardise(a))
-        kinetic = np.zeros(len(a))
-        for first in p:
+        kinetic, last = np.zeros(len(a)), p[0]
+        for fresh in p[1:]:
+            first = _KEPT * last + math.sqrt(1 - _KEPT**2) * fresh
             q, force = mass.standardise(seen[-1][0]), mass.whiten_gradient(seen[-1][1])
             last = _trajectory(gradient, q, first, force, h, steps)
             kinetic += dot(last, last) - dot(first, first)
@@ -172,19 +180,19 @@ def by_surrogate(
     table: NoiseTable,
     legs: int,
 ) -> Proposal:
-    """So many `legs`, each a trajectory with a fresh momentum. It calls no model.
+    """So many `legs`, each a trajectory with a partly fresh momentum. It calls no model.
 
     The surrogate is flat outside the subspace, so there they are all one rotation.
     """
     basis, n, steps = subspace.basis, len(start), steps_for(step)
     a, p, h = start.x @ basis.T, rng.standard_normal(start.x.shape), _lengths(rng, n, step)
-    within, groups = rng.standard_normal((legs, *a.shape)), np.array_split(np.arange(n), -(-n // _CHAINS_IN_A_JOB))
+    within, groups = rng.standard_normal((1 + legs, *a.shape)), np.array_split(np.arange(n), -(-n // _CHAINS_IN_A_JOB))
     jobs = [partial(_on_surrogate, surrogate, table, mass, steps, a[rows], within[:, rows], h[rows]) for rows in groups]
     kinetic, error, coordinates, gradients = map(np.concatenate, zip(*solver.evaluator.apply(jobs), strict=True))
     outside, outside_p = start.x - a @ basis, p - p @ basis.T @ basis
     end, last = _rotated(outside, outside_p, np.minimum(QUARTER_TURN, legs * steps * h))
     x = end + coordinates[:, 1] @ basis
-    wild = ~(abs(x - start.x).max(1) <= _FARTHEST)
+    wild = too_far(start.x, x)
     x[wild], error = np.nan, np.where(wild, 2 * _DIVERGED, np.where(np.isnan(error), np.inf, error))
     kinetic += (dot(last, last) - dot(outside_p, outside_p)) / 2
     return Proposal(x, kinetic, error, coordinates.swapaxes(0, 1), gradients.swapaxes(0, 1))

@@ -117,7 +117,7 @@ class Surrogate:
         return u, kernel, u @ self.weights.T - self._constants[1]
 
     def at(self, a: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        """The predictions (n, m), and what `pull_back` needs."""
+        """The predictions (n, m), and what `pull_back` and `jacobian` need."""
         linear, terms = self.offset + (a - self.centre) @ self.slopes.T, self._terms(a)
         if not len(self.counts):
             return linear, terms
@@ -130,6 +130,15 @@ class Surrogate:
         bent = kernel * along
         by_u = kernel @ self.weights + bent @ self.nodes - bent.sum(1, keepdims=True) * u
         return by_prediction @ self.slopes + by_u @ self.scaling.T
+
+    def jacobian(self, terms: tuple[Array, Array, Array], columns: slice) -> Array:
+        """Of the predictions, by some of the coordinates: (n, m, ·)."""
+        (u, kernel, along), back = terms, self.scaling[columns].T.astype(np.float32)
+        u, weights, nodes, bent = u @ back, self.weights @ back, self.nodes @ back, kernel * along
+        each = np.empty((len(u), len(self.counts), back.shape[1]))
+        for j, own in enumerate(map(slice, self.counts.cumsum() - self.counts, self.counts.cumsum())):
+            each[:, j] = kernel[:, own] @ weights[own] + bent[:, own] @ nodes[own] - bent[:, own].sum(1)[:, None] * u
+        return self.slopes[:, columns] + self.mixing.T @ each
 
 
 def _interpolate(u: Array, gradients: Array) -> Array:
