@@ -9,7 +9,7 @@ from scipy import sparse, stats
 import steinray as sr
 from method.stepping import evaluator_on
 from steinray._diagnostics.criteria import Window
-from steinray._method.subspace import chains, informed, mass, moves, reach, redraw, surrogate
+from steinray._method.subspace import chains, informed, mass, moves, reach, surrogate
 from steinray._method.subspace.checks import FieldCheck
 from steinray._method.subspace.rounds import Solver
 from steinray._settings import Settings
@@ -67,37 +67,49 @@ def test_a_move_leaves_the_posterior_invariant(driver):
         assert stats.ks_2samp(quantity(state.points.x), quantity(exact(rng, 20_000))).pvalue > 0.002
 
 
-def test_as_much_flows_each_way_among_redraws_and_other_moves():
-    """The model is far from linear, and the surrogate's error varies by some sds, so each term of the ratio counts."""
-    rng, grid, n = np.random.default_rng(0), np.linspace(-5, 5, 20_001), 100_000
+def test_both_rounds_of_a_pair_leave_the_posterior_invariant(monkeypatch):
+    """The model is far from linear, and the surrogate's error varies by some sds, so each term of the ratio counts.
+
+    Independent draws stand in for the trajectories, so that the points can be many.
+    """
+    rng, grid, n = np.random.default_rng(0), np.linspace(-5, 5, 20_001), 400_000
     model = sr.InverseProblem(np.exp, [1.5], sr.Gaussian(np.zeros(1), sd=1), 0.5, vectorized=True)
     solver, density = Solver(evaluator_on(model), 0), stats.norm.pdf(grid) * stats.norm.pdf(np.exp(grid), 1.5, 0.5)
     start = solver.values(rng.choice(grid, (n, 1), p=density / density.sum()))
     subspace = informed.subspace_at(solver, rng, start.x[:32], 32)[0]
-    fitted = surrogate.fit(solver, subspace, surrogate.GradientSamples.of(subspace), start.take(np.arange(32)))
-    wrong = replace(fitted, offset=fitted.offset + 0.5, slopes=fitted.slopes + subspace.basis)
-    walk = moves.Proposal(start.x + rng.normal(0, 0.5, (n, 1)), np.zeros(n), *[np.empty(0)] * 3)
-    end, added, redrawn = redraw.among(solver, rng, subspace, wrong, start, walk)
-    chance = np.nan_to_num(np.exp(np.minimum(0, start.energy - end.energy - added)))
-    for kind in (redrawn, ~redrawn):
-        flow = (chance * kind * np.sign(np.nan_to_num(end.x - start.x))[:, 0]) / n
-        assert abs(flow).sum() > 0.1
-        assert abs(flow.sum()) < 3.5 * np.linalg.norm(flow)
+    state = chains.begin(solver, subspace, start.take(np.arange(32)), None)
+    wrong = replace(
+        state.surrogate, offset=state.surrogate.offset + 0.6, slopes=state.surrogate.slopes + subspace.basis
+    )
+    state = replace(state, points=start, samples=None, surrogate=wrong)
+
+    def independent(*arguments):
+        x, y = arguments[-1], rng.normal(0, 0.7, (n, 1))
+        return moves.Proposal(y, (x**2 - y**2)[:, 0] / 2 / 0.7**2, *[np.empty(0)] * 3)
+
+    monkeypatch.setattr(moves, "by_surrogate", independent)
+    first = chains.transition(solver, rng, subspace, state)[0]
+    second = chains.transition(solver, rng, subspace, first)[0]
+    assert (first.ends.waiting & (second.points.energy != start.energy)).mean() > 0.02
+    for before, after in ((start, first.points), (first.points, second.points)):
+        cuts = np.quantile(start.x, [0.05, 0.2, 0.4, 0.6, 0.8, 0.95])
+        crossings = (after.x > cuts).astype(int) - (before.x > cuts)
+        assert (abs(crossings.sum(0)) < 3.5 * abs(crossings).sum(0) ** 0.5).all()
 
 
 def test_a_chain_soon_leaves_a_point_that_the_surrogate_underrates():
-    """There the posterior is e¹⁰ times what the surrogate says, so trajectories alone would hardly ever leave."""
+    """The ridge is shifted by 6 widths, so plain trajectories would hardly ever leave."""
     rng, row = np.random.default_rng(0), np.eye(1, 4)
-    solver, x = solver_of(lambda x: x[:1], lambda x: row, [0], 4, 0.01), rng.normal(size=(200, 4))
-    x[:, 0] = 0.04
+    solver, x = solver_of(lambda x: x[:1], lambda x: row, [0], 4, 0.01), rng.normal(size=(200, 4)) * [0.01, 1, 1, 1]
     subspace = informed.subspace_at(solver, rng, x[:32], 32)[0]
-    state = replace(chains.begin(solver, subspace, solver.gradients(x), None), samples=None, warm_up=None)
-    state = replace(state, surrogate=replace(state.surrogate, offset=state.surrogate.offset + 0.02))
-    for _ in range(30):
+    state = replace(chains.begin(solver, subspace, solver.gradients(x), None), samples=None)
+    state = replace(state, surrogate=replace(state.surrogate, offset=state.surrogate.offset + 0.06))
+    before = solver.evaluator.spent.rounds
+    for _ in range(8):
         state = chains.transition(solver, rng, subspace, state)[0]
-    left = abs(state.points.x[:, 3] - x[:, 3]) > 1e-9  # which no redraw moves
-    assert left.mean() > 0.8
-    np.testing.assert_array_equal(state.idle < 30, left)
+    assert solver.evaluator.spent.rounds - before == 8
+    assert (state.points.x[:, 3] != x[:, 3]).mean() > 0.9
+    assert stats.kstest(state.points.x[:, 0], "norm", (0, 0.01)).pvalue > 0.002
 
 
 def test_the_surrogate_learns_a_curved_model_from_its_gradients():

@@ -87,6 +87,7 @@ HARDER = {
     ),
     "field_search": (small_field, lambda state: state.field_run and state.field_run.search),
     "field_warm_up": (small_field, lambda state: state.field_chains and state.field_chains.warm_up.accepted),
+    "field_pair": (small_field, lambda state: state.field_chains and state.field_chains.ends),
     "field": (small_field, lambda state: state.field_chains and state.field_chains.field_check),
 }
 

@@ -14,8 +14,9 @@ from steinray._diagnostics.criteria import Diagnosis, Window
 from steinray._method.numerics.linalg import dot
 from steinray._method.numerics.mass_matrix import MassMatrix
 from steinray._method.optima import Optima
-from steinray._method.subspace import checks, mass, moves, reach, redraw, surrogate
+from steinray._method.subspace import checks, mass, moves, reach, surrogate
 from steinray._method.subspace.checks import FieldCheck
+from steinray._method.subspace.detours import Detours, Ends
 from steinray._method.subspace.informed import Subspace
 from steinray._method.subspace.moves import NoiseTable, Proposal
 from steinray._method.subspace.rounds import Solver
@@ -67,10 +68,10 @@ class FieldChains:
     table: NoiseTable | None
     epoch: int = 0
     transitions: int = 0  # in all epochs
+    ends: Ends | None = None  # between the two rounds of a pair
     window: Window = field(default_factory=Window)
     spacing: int = 1
     check_at: int = 0  # a length of the window
-    idle: Array | None = None  # (n,): the window's transitions in which no trajectory took the chain anywhere
     diagnosis: Diagnosis | None = None  # at the latest check
     field_check: FieldCheck | None = None  # likewise, if the watched quantities passed
     ending: str | None = None  # one of FINAL; or "slow", or "misled" by the surrogate: then another epoch begins
@@ -97,28 +98,38 @@ def begin(solver: Solver, subspace: Subspace, points: Points, earlier: FieldChai
     return FieldChains(points, first, _FIRST_STEP, warm_up, samples, model, table, epoch, transitions)
 
 
+def _tested(
+    rng: np.random.Generator, chains: FieldChains, end: Points, added: Array
+) -> tuple[FieldChains, Array, Array]:
+    """The chains after a Metropolis test, each one's chance, and whether it moved. `added` joins the rise in U."""
+    chance = np.nan_to_num(np.exp(np.minimum(0, chains.points.energy - end.energy - added)))
+    moved = rng.random(len(end)) < chance
+    return replace(chains, points=chains.points.accept(moved, end), transitions=chains.transitions + 1), chance, moved
+
+
 def transition(
     solver: Solver, rng: np.random.Generator, subspace: Subspace, chains: FieldChains
 ) -> tuple[FieldChains, Proposal, Array]:
     """One move of every chain. Also what was proposed, and each one's chance of acceptance."""
-    start, samples, model = chains.points, chains.samples, chains.surrogate
-    if model and chains.table:
-        legs = _LEGS[min(chains.epoch, len(_LEGS) - 1)]
-        proposal = moves.by_surrogate(solver, rng, subspace, chains.mass, chains.step, start, model, chains.table, legs)
-    else:
+    start, model, earlier = chains.points, chains.surrogate, chains.ends
+    if not (model and chains.table):
         proposal = moves.by_model(solver, rng, subspace, chains.mass, chains.step, start)
-    end, added, redrawn = proposal.points, proposal.kinetic, np.zeros(len(start), bool)
-    if model and samples:
-        end, samples = surrogate.learning_from(solver, subspace.basis, samples, proposal.x)
-    elif model:
-        end, added, redrawn = redraw.among(solver, rng, subspace, model, start, proposal)
-    assert end
-    chance = np.nan_to_num(np.exp(np.minimum(0, start.energy - end.energy - added)))
-    accepted = rng.random(len(start)) < chance
-    if not chains.warm_up:
-        chains = replace(chains, idle=(redrawn | ~accepted).astype(int) + (0 if chains.idle is None else chains.idle))
-    points = start.accept(accepted, end)
-    return replace(chains, points=points, samples=samples, transitions=chains.transitions + 1), proposal, chance
+        assert proposal.points
+        chains, chance, _ = _tested(rng, chains, proposal.points, proposal.kinetic)
+        return chains, proposal, chance
+    legs = _LEGS[min(chains.epoch, len(_LEGS) - 1)]
+    trajectories = partial(
+        moves.by_surrogate, solver, rng, subspace, chains.mass, chains.step, model, chains.table, legs
+    )
+    if chains.samples:
+        proposal = trajectories(start.x)
+        end, samples = surrogate.learning_from(solver, subspace.basis, chains.samples, proposal.x)
+        chains, chance, _ = _tested(rng, replace(chains, samples=samples), end, proposal.kinetic)
+        return chains, proposal, chance
+    detours = Detours(solver, subspace, model, trajectories)
+    proposal, ends = detours.second(rng, start, earlier) if earlier else detours.first(rng, start)
+    chains, chance, moved = _tested(rng, chains, ends.points, np.where(ends.waiting, np.inf, ends.added))
+    return replace(chains, ends=None if earlier else ends.after(start, moved)), proposal, chance
 
 
 def _tuned(chains: FieldChains, proposal: Proposal) -> float:
@@ -221,11 +232,10 @@ def _checked(
     if chains.surrogate and diagnosis.beyond.any():
         return replace(chains, ending="misled")
     if window.diverges and moves.steps_for(chains.step) < moves.MOST_STEPS:
-        chains = replace(chains, window=Window(), spacing=1, check_at=0, idle=None, diagnosis=None, field_check=None)
-        return replace(chains, step=_CAUTION * chains.step)
+        chains = replace(chains, window=Window(), spacing=1, check_at=0, diagnosis=None, field_check=None)
+        return replace(chains, step=_CAUTION * chains.step, ends=None)
     if window.diverges or (overdue and not diagnosis.rhat.max() <= _SLOW_RHAT):
-        assert chains.idle is not None
-        moving = chains.idle.max() < (1 - _POOR) * len(window) * chains.spacing  # then the posterior is to blame
+        moving = (np.diff(window.energy, axis=0) != 0).mean(0).min() > _POOR  # then the posterior is to blame
         return replace(chains, ending="slow" if moving or not chains.epoch else "misled")
     return replace(chains, check_at=math.ceil(len(window) * np.clip(chains.shortfall(settings), *_GROWTH)))
 

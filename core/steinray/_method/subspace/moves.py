@@ -175,24 +175,24 @@ def by_surrogate(
     subspace: Subspace,
     mass: MassMatrix,
     step: float,
-    start: Points,
     surrogate: Surrogate,
     table: NoiseTable,
     legs: int,
+    start: Array,
 ) -> Proposal:
     """So many `legs`, each a trajectory with a partly fresh momentum. It calls no model.
 
     The surrogate is flat outside the subspace, so there they are all one rotation.
     """
     basis, n, steps = subspace.basis, len(start), steps_for(step)
-    a, p, h = start.x @ basis.T, rng.standard_normal(start.x.shape), _lengths(rng, n, step)
+    a, p, h = start @ basis.T, rng.standard_normal(start.shape), _lengths(rng, n, step)
     within, groups = rng.standard_normal((1 + legs, *a.shape)), np.array_split(np.arange(n), -(-n // _CHAINS_IN_A_JOB))
     jobs = [partial(_on_surrogate, surrogate, table, mass, steps, a[rows], within[:, rows], h[rows]) for rows in groups]
     kinetic, error, coordinates, gradients = map(np.concatenate, zip(*solver.evaluator.apply(jobs), strict=True))
-    outside, outside_p = start.x - a @ basis, p - p @ basis.T @ basis
+    outside, outside_p = start - a @ basis, p - p @ basis.T @ basis
     end, last = _rotated(outside, outside_p, np.minimum(QUARTER_TURN, legs * steps * h))
     x = end + coordinates[:, 1] @ basis
-    wild = too_far(start.x, x)
+    wild = too_far(start, x)
     x[wild], error = np.nan, np.where(wild, 2 * _DIVERGED, np.where(np.isnan(error), np.inf, error))
     kinetic += (dot(last, last) - dot(outside_p, outside_p)) / 2
     return Proposal(x, kinetic, error, coordinates.swapaxes(0, 1), gradients.swapaxes(0, 1))
