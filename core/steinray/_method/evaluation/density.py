@@ -1,6 +1,7 @@
 """What the stages and the moves ask of the density that they sample."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -27,6 +28,26 @@ class Density(Protocol):
 
     def apply(self, jobs: Sequence[Callable[[Target], Any]]) -> list[Any]:
         """Runs each job where the model's prior and noise are at hand. A job must not call the model."""
+
+
+@dataclass(frozen=True)
+class Plausible:
+    """A density that is zero, and calls no model, far outside both the prior and the posterior that has `draws`."""
+
+    density: Density
+    draws: Array
+
+    @property
+    def description(self) -> Description:
+        return self.density.description
+
+    def points(self, x: Array, order: Order) -> Points:
+        limit = np.maximum(PLAUSIBLE_PRIOR_SDS, abs(self.draws).max(0) + PLAUSIBLE_PRIOR_SDS * self.draws.std(0) / 2)
+        wild = self.description.has_prior & (abs(x) > limit).any(1, keepdims=True)
+        return self.density.points(np.where(wild, np.nan, x), order)
+
+    def apply(self, jobs: Sequence[Callable[[Target], Any]]) -> list[Any]:
+        return self.density.apply(jobs)
 
 
 class ShardedDensity(Density, Protocol):

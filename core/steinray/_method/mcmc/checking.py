@@ -17,7 +17,7 @@ def check_window(density: Density, settings: Settings, chains: Chains, *, probe_
     """Records what the check found. The tails are probed if `probe_tails`, and always before a window passes."""
     diagnosis = Diagnosis.of(chains.window, has_prior=density.description.has_prior)
     if probe_tails or not diagnosis.faults(settings):
-        chains, diagnosis = _probed(density, chains, diagnosis)
+        chains, diagnosis = _probed(density, chains, diagnosis, crests=not diagnosis.faults(settings))
     passed = not diagnosis.faults(settings)
     best = chains.best
     if (
@@ -62,8 +62,8 @@ def _is_worth_doubling(diagnosis: Diagnosis, settings: Settings, schedule: Sched
     return schedule.cheap and len(values) <= _SHORT and bool((stayed & (errors > least) & (errors < most)).any())
 
 
-def _probed(density: Density, chains: Chains, diagnosis: Diagnosis) -> tuple[Chains, Diagnosis]:
-    beyond, tried = tail_probe.probe(density, chains.window)
+def _probed(density: Density, chains: Chains, diagnosis: Diagnosis, *, crests: bool) -> tuple[Chains, Diagnosis]:
+    beyond, tried = tail_probe.probe(density, chains.window, crests=crests)
     if tried:
         chains = replace(chains, experience=chains.experience.having_tried(tried))
     return chains, replace(diagnosis, beyond=beyond)

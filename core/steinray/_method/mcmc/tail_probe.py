@@ -3,16 +3,22 @@
 Chains can agree, and mix quickly, inside a region at which all their proposals wrongly end. R-hat and ESS cannot see
 that, but the model can. Shift a tail's outermost draws outwards, past the last of them. The mean of exp(−ΔU) is then an
 importance estimate of the mass out there, as a share of the tail's own, and it should be slight.
+
+The other coordinates follow the trend of the draws. A narrow ridge may bend just where they end, and stop the chains for
+that very reason, so a second try follows its crest.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
 from steinray._diagnostics import convergence
 from steinray._diagnostics.criteria import Window
 from steinray._method.evaluation.density import Density
+from steinray._method.mcmc import crest
 from steinray._models.base import Order, Points
 from steinray._types import Array
 
@@ -30,16 +36,41 @@ class _Tail:
     by_chance: float  # the most mass that the draws could well have missed by chance
 
 
-def _shifted(x: Array, side: Array, coordinate: int, distance: float) -> Array:
-    """x, moved along one coordinate. The others follow a parabola that is fitted to `side`, which keeps volume."""
-    centre, unit = side[:, coordinate].mean(), side[:, coordinate].std()
+_Path = Callable[[Array], Array]  # from values of a tail's coordinate to whole points
+
+
+def _trend(x: Array, tail: _Tail) -> _Path:
+    """A parabola through the tail's side of the draws."""
+    side = x[tail.side]
+    centre, unit = side[:, tail.coordinate].mean(), side[:, tail.coordinate].std()
 
     def powers(column: Array) -> Array:
         return np.vander((column - centre) / unit, 3)
 
-    parabola = np.linalg.lstsq(powers(side[:, coordinate]), side - side.mean(0), rcond=None)[0]
-    shifted: Array = x + (powers(x[:, coordinate] + distance) - powers(x[:, coordinate])) @ parabola
-    return shifted
+    parabola = np.linalg.lstsq(powers(side[:, tail.coordinate]), side - side.mean(0), rcond=None)[0]
+    return lambda column: side.mean(0) + powers(column) @ parabola
+
+
+_KNOTS = np.linspace(-1, 1, 5)  # of a crest, in shifts from the last draw
+_BENT = 1  # a fall in U from the trend to the crest. With less, the first try was as good
+_NEGLIGIBLE = 8  # a rise in U along the crest, from the last draw to the next knot
+
+
+def _crests(density: Density, x: Array, energy: Array, tails: list[_Tail]) -> list[tuple[_Tail, _Path]]:
+    """Of the tails whose ridge leaves the trend, and goes on."""
+    starts, covariances, found = [], [], []
+    for tail in tails:
+        trend, side, column = _trend(x, tail), x[tail.side], x[:, tail.coordinate]
+        across = side - trend(side[:, tail.coordinate])
+        starts.append(trend((column.max() if tail.distance > 0 else column.min()) + tail.distance * _KNOTS))
+        covariances += [across.T @ across / len(across)] * len(_KNOTS)
+    points, falls = crest.descend(density, np.concatenate(starts), covariances, energy.mean() - x.shape[1] - _BENT)
+    for tail, rows in zip(tails, np.arange(len(points)).reshape(len(tails), -1), strict=True):
+        last, after = points.energy[rows[len(rows) // 2 :][:2]]
+        if falls[rows].max() > _BENT and after < last + _NEGLIGIBLE:
+            knots = np.concatenate(starts)[rows := rows[:: 1 if tail.distance > 0 else -1], tail.coordinate]
+            found.append((tail, PchipInterpolator(knots, points.x[rows])))
+    return found
 
 
 _LOG_ODDS = 3  # independent draws miss a mass m with probability exp(−m ESS), and exp(−3) is one run in twenty
@@ -71,23 +102,34 @@ _LARGEST_WEIGHT = 2  # so that no one point decides
 _MOST_MISSED = 0.04  # of any coordinate's variance: 2% of its sd, which is within the Monte Carlo error
 
 
-def probe(density: Density, window: Window) -> tuple[Array, Points | None]:
-    """The mass beyond the draws in each coordinate, or 0 where it is slight; and the points that were tried.
-
-    It costs a round only if some tail ends abruptly.
-    """
-    draws, x = np.array(window.x), np.concatenate(window.x)
-    ess, beyond = convergence.by_parameter(convergence.ess_bulk, draws), np.zeros(x.shape[1])
-    tails = [tail for k in np.flatnonzero(ess > 0) for tail in _abrupt_tails(x, int(k), ess[k])]
-    if not (tails := sorted(tails, key=lambda tail: tail.excess)[:_MOST_TAILS]):
-        return beyond, None
-    moved = [_shifted(x[tail.rows], x[tail.side], tail.coordinate, tail.distance) for tail in tails]
-    tried = density.points(np.concatenate(moved), Order.VALUE)
-    energy, start, missed = np.concatenate(window.energy), 0, np.zeros(x.shape[1])
-    for tail, shifted in zip(tails, moved, strict=True):
+def _tried(density: Density, x: Array, energy: Array, paths: list[tuple[_Tail, _Path]]) -> tuple[Array, Points]:
+    """As `probe`, in one round. A draw moves as its path does, which keeps volume."""
+    moved = [
+        x[tail.rows] + path(x[tail.rows, tail.coordinate] + tail.distance) - path(x[tail.rows, tail.coordinate])
+        for tail, path in paths
+    ]
+    tried, start, (beyond, missed) = density.points(np.concatenate(moved), Order.VALUE), 0, np.zeros((2, x.shape[1]))
+    for (tail, _), shifted in zip(paths, moved, strict=True):
         rises, start = tried.energy[start : start + len(tail.rows)] - energy[tail.rows], start + len(tail.rows)
         weights = np.exp(np.minimum(-rises, math.log(_LARGEST_WEIGHT)))
         if tail.share * weights.mean() > tail.by_chance:
             beyond[tail.coordinate] += tail.share * weights.mean()
             missed += tail.share * weights @ ((shifted - x.mean(0)) / x.std(0)) ** 2 / len(weights)
     return beyond * (missed.max() > _MOST_MISSED), tried
+
+
+def probe(density: Density, window: Window, *, crests: bool = True) -> tuple[Array, Points | None]:
+    """The mass beyond the draws in each coordinate, or 0 where it is slight; and the points that were tried.
+
+    It costs a round only if some tail ends abruptly, and then up to six more for the `crests`.
+    """
+    draws, x, energy = np.array(window.x), np.concatenate(window.x), np.concatenate(window.energy)
+    ess = convergence.by_parameter(convergence.ess_bulk, draws)
+    tails = [tail for k in np.flatnonzero(ess > 0) for tail in _abrupt_tails(x, int(k), ess[k])]
+    if not (tails := sorted(tails, key=lambda tail: tail.excess)[:_MOST_TAILS]):
+        return np.zeros(x.shape[1]), None
+    beyond, tried = _tried(density, x, energy, [(tail, _trend(x, tail)) for tail in tails])
+    if crests and x.shape[1] > 1 and not beyond.any() and (paths := _crests(density, x, energy, tails)):
+        beyond, more = _tried(density, x, energy, paths)
+        tried = Points.concatenate([tried, more])
+    return beyond, tried

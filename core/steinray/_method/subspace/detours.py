@@ -27,7 +27,9 @@ from steinray._models.base import Points
 from steinray._records import record
 from steinray._types import Array
 
-_SHIFTED = 1.2  # widths. Up to it, a plain trajectory leaves as soon
+# In widths, the range of the shift past which a move takes a detour. Under 1, a plain trajectory leaves as soon. A detour
+# fails if its two corners lie either side of the limit, so a fixed one would trap a chain whose shift is near it.
+_SHIFTED = (0.5, 1.5)
 # The share of moves that take no detour anywhere. Where Newton's steps are poor, only those succeed.
 _PLAIN = 1 / 3
 
@@ -61,8 +63,8 @@ class Detours:
 
     def first(self, rng: np.random.Generator, start: Points) -> tuple[Proposal, Ends]:
         n, here = len(start), self._ridges(start)
-        limit, step = np.where(rng.random(n) < _PLAIN, np.inf, _SHIFTED), here.to_surrogate.draw(rng)
-        shifted = here.shift > limit
+        limit = np.where(rng.random(n) < _PLAIN, np.inf, rng.uniform(*_SHIFTED, n))
+        shifted, step = here.shift > limit, here.to_surrogate.draw(rng)
         x = np.where(shifted[:, None], stepped(self.subspace, start.x, step), start.x)
         proposal = self.trajectories(x)
         solved = self.solver.values(np.r_[proposal.x, x[shifted]])

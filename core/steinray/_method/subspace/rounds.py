@@ -27,9 +27,9 @@ def inverse(target: Target) -> InverseTarget:
     return target
 
 
-def _values(target: Target, x: Array, log: CallLog) -> tuple[Points, Tally, Any]:
+def _values(order: Order, target: Target, x: Array, log: CallLog) -> tuple[Points, Tally, Any]:
     log.memo = None
-    return target.evaluate(x, Order.VALUE, None, log)
+    return target.evaluate(x, order, None, log)
 
 
 def _each_point(task: Task, target: Target, x: Array, log: CallLog) -> tuple[Points, Tally, Any]:
@@ -83,7 +83,11 @@ class Solver:
         return self.evaluator.description
 
     def values(self, x: Array) -> Points:
-        return self.evaluator.batch(x, Order.VALUE, _values, 1).points
+        return self.evaluator.batch(x, Order.VALUE, partial(_values, Order.VALUE), 1).points
+
+    def predictions(self, x: Array) -> Points:
+        """As `values`, with the prediction however long that is."""
+        return self.evaluator.batch(x, Order.PREDICTION, partial(_values, Order.PREDICTION), 1).points
 
     def gradients(self, x: Array) -> Points:
         return self.at(x, _gradient, 1)[0]
