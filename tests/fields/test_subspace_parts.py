@@ -7,6 +7,7 @@ import pytest
 from scipy import sparse, stats
 
 import steinray as sr
+from method import bends
 from method.stepping import evaluator_on
 from steinray._diagnostics.criteria import Window
 from steinray._method.subspace import chains, informed, mass, moves, reach, surrogate
@@ -150,14 +151,33 @@ def test_very_many_good_numbers_pass_and_one_bad_one_does_not():
     assert FieldCheck.of(window_of(draws[:12, :, :500].repeat(2, 0))).shortfall(settings) > 1
 
 
+@pytest.mark.parametrize("follows", [False, True])
 @pytest.mark.parametrize(("noise", "has_plateau"), [(0.03, True), (0.01, False)])
-def test_the_probe_weighs_a_plateau_that_the_draws_have_missed(noise, has_plateau):
+def test_the_probe_weighs_a_plateau_that_the_draws_have_missed(noise, has_plateau, follows):
     rng, row = np.random.default_rng(0), sparse.eye_array(1, 5)
     solver = solver_of(lambda x: np.tanh(3 * x[:1]), lambda x: row * 3 / np.cosh(3 * x[0]) ** 2, [0.9], 5, noise)
     grid = np.linspace(-6, 6, 100_001)
     density = stats.norm.pdf(grid) * stats.norm.pdf(np.tanh(3 * grid), 0.9, noise)
     x = rng.standard_normal((2000, 5))
     x[:, 0] = rng.choice(grid[grid < 0.75], 2000, p=density[grid < 0.75] / density[grid < 0.75].sum())
-    found = reach.beyond(solver, rng, solver.values(x[:64]), np.eye(2, 5), x[:, :2], 1000)
+    found = reach.Probe(solver, solver.values(x[:64]), np.eye(2, 5), x[:, :2]).beyond(rng, 1000, follows=follows)
     missed = density[grid > x[:, 0].max()].sum() / density.sum()
     assert list(found) == [pytest.approx(missed * has_plateau, rel=0.5), 0]
+
+
+@pytest.mark.parametrize("repeats", [1, 600])  # of the observation. Points keep no prediction as long as the second
+@pytest.mark.parametrize("last", [2.1, 2.3])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_probe_follows_a_ridge_that_bends_where_the_draws_end(seed, last, repeats):
+    rng, noise, bend = np.random.default_rng(seed), bends.NOISE * repeats**0.5, bends.BENDS["late"]
+    solver = solver_of(lambda x: np.full(repeats, x[0] + bend(x[1])), None, np.zeros(repeats), 5, noise)
+    x, missed = bends.exact_draws(rng, "late", 2000, 5, last), bends.masses("late")[last < bends.GRID].sum()
+    probe = reach.Probe(solver, solver.values(x[:64]), np.eye(3, 5), x[:, :3])
+    assert list(probe.beyond(rng, 1000, follows=True)) == [0, pytest.approx(missed, rel=0.6), 0]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_probe_does_not_doubt_exact_draws_of_a_curved_ridge(seed):
+    rng, (solver, exact) = np.random.default_rng(seed), banana()
+    x = exact(rng, 2000)
+    assert not reach.Probe(solver, solver.values(x[:64]), np.eye(3, 20), x[:, :3]).beyond(rng, 1000, follows=True).any()

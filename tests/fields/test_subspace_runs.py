@@ -16,6 +16,7 @@ import steinray as sr
 from benchmarks.cases import FOLDER
 from benchmarks.field_cases import LinearField, leading
 from harness import same_draws
+from method.bends import BENDS, bent_ridge
 from method.stepping import assert_accurate, run_of, sample
 from steinray._method import checkpoint
 from steinray._method.plan import choose_plan
@@ -174,6 +175,13 @@ def test_a_plateau_that_the_surrogate_hides_is_not_verified():
     """The draws that the surrogate allows have half the true sd, and pass every other check by round 250."""
     model = on_one_direction(lambda t: np.tanh(3 * t), lambda t: 3 / np.cosh(3 * t) ** 2, 0.9, 0.03)
     assert sample(model, max_rounds=400).verdict.status == "unverified"
+
+
+@pytest.mark.parametrize("bend", BENDS)
+def test_a_ridge_that_bends_in_its_tail_is_not_verified_without_that_tail(bend):
+    model, sd = bent_ridge(bend, 40)
+    result = sample(model, solver="subspace", max_rounds=150)
+    assert result.verdict.status == "unverified" or abs(result.draws["x"][:, 0].std() / sd - 1) < 0.1
 
 
 def seen_everywhere(d):

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 import steinray as sr
+from method.bends import bent_ridge, exact_draws
 from method.stepping import assert_accurate, evaluator_on, run_of, sample
 from steinray._diagnostics.criteria import Window
 from steinray._method.mcmc import tail_probe
+from steinray._models.base import Order
 
 
 def ridge(x):
@@ -42,6 +44,29 @@ def test_exact_draws_are_seldom_doubted():
 @pytest.mark.parametrize("outside", [-np.inf, -1e10])
 def test_a_real_wall_is_not_doubted(outside):
     assert not beyond(lambda x: np.where(x[:, 0] < 1.5, ridge(x), outside), 0, 1.5).any()
+
+
+def past_a_bend(bend, seed, last):
+    density = evaluator_on(bent_ridge(bend, 4)[0])
+    x = exact_draws(np.random.default_rng(seed), bend, 4096, 4, last)
+    energy = density.points(x, Order.VALUE).energy
+    return tail_probe.probe(density, Window(x=tuple(x.reshape(32, 128, 4)), energy=tuple(energy.reshape(32, 128))))[0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("bend", "last"), [("kink", 1.8), ("late", 2.1)])
+def test_a_ridge_that_bends_where_the_draws_end_is_followed(bend, last, seed):
+    assert past_a_bend(bend, seed, last)[1] > 0
+    assert not past_a_bend(bend, seed, np.inf).any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("bend", "seed"), [("kink", 1), ("late", 1), ("late", 5)])
+def test_a_ridge_that_bends_in_its_tail_is_not_verified_without_that_tail(bend, seed):
+    """The chains stop at the bend, with half the true sd or less. Learnt coordinates can hide that they do."""
+    model, sd = bent_ridge(bend, 3)
+    result = sample(model, seed=seed, emulate=False)
+    assert result.verdict.status == "unverified" or result.draws["x"][:, 0].std() > 0.8 * sd
 
 
 @pytest.mark.slow

@@ -30,9 +30,12 @@ class Density(Protocol):
         """Runs each job where the model's prior and noise are at hand. A job must not call the model."""
 
 
+_MARGIN = 3  # sds of the draws
+
+
 @dataclass(frozen=True)
-class Plausible:
-    """A density that is zero, and calls no model, far outside both the prior and the posterior that has `draws`."""
+class Nearby:
+    """A density that is zero, and calls no model, where neither its prior nor some `draws` make a point plausible."""
 
     density: Density
     draws: Array
@@ -42,7 +45,7 @@ class Plausible:
         return self.density.description
 
     def points(self, x: Array, order: Order) -> Points:
-        limit = np.maximum(PLAUSIBLE_PRIOR_SDS, abs(self.draws).max(0) + PLAUSIBLE_PRIOR_SDS * self.draws.std(0) / 2)
+        limit = np.maximum(PLAUSIBLE_PRIOR_SDS, abs(self.draws).max(0) + _MARGIN * self.draws.std(0))
         wild = self.description.has_prior & (abs(x) > limit).any(1, keepdims=True)
         return self.density.points(np.where(wild, np.nan, x), order)
 

@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from steinray._diagnostics.convergence import by_parameter, ess_sd, relative_sd_error
-from steinray._diagnostics.criteria import Diagnosis
-from steinray._method.evaluation.density import Density
+from steinray._diagnostics.criteria import Diagnosis, Window
+from steinray._method.evaluation.density import Density, Nearby
 from steinray._method.mcmc import tail_probe
+from steinray._method.mcmc.coordinates.mapped import Map, through
 from steinray._method.mcmc.schedule import Check, Schedule, check_after
 from steinray._method.mcmc.state import Chains
+from steinray._models.base import Points
 from steinray._settings import Settings
 
 
@@ -17,7 +19,7 @@ def check_window(density: Density, settings: Settings, chains: Chains, *, probe_
     """Records what the check found. The tails are probed if `probe_tails`, and always before a window passes."""
     diagnosis = Diagnosis.of(chains.window, has_prior=density.description.has_prior)
     if probe_tails or not diagnosis.faults(settings):
-        chains, diagnosis = _probed(density, chains, diagnosis, crests=not diagnosis.faults(settings))
+        chains, diagnosis = _probed(density, chains, diagnosis, passes=not diagnosis.faults(settings))
     passed = not diagnosis.faults(settings)
     best = chains.best
     if (
@@ -62,10 +64,22 @@ def _is_worth_doubling(diagnosis: Diagnosis, settings: Settings, schedule: Sched
     return schedule.cheap and len(values) <= _SHORT and bool((stayed & (errors > least) & (errors < most)).any())
 
 
-def _probed(density: Density, chains: Chains, diagnosis: Diagnosis, *, crests: bool) -> tuple[Chains, Diagnosis]:
-    beyond, tried = tail_probe.probe(density, chains.window, crests=crests)
+def _unwarped(window: Window, warp: Map) -> Window:
+    """Only its places and energies."""
+    z, (length, n) = np.concatenate(window.x), np.shape(window.energy)
+    points = warp.unwarped(replace(Points.rejected(z, z, 0), energy=np.concatenate(window.energy)))
+    return Window(x=tuple(points.x.reshape(length, n, -1)), energy=tuple(points.energy.reshape(length, n)))
+
+
+def _probed(density: Density, chains: Chains, diagnosis: Diagnosis, *, passes: bool) -> tuple[Chains, Diagnosis]:
+    """The dearer tries are for a window that otherwise `passes`. Learnt coordinates can disguise a wall."""
+    warp = chains.warp
+    density = Nearby(density, warp.inverse(chains.points.x) if warp else chains.points.x)
+    beyond, tried = tail_probe.probe(through(warp, density), chains.window, crests=passes)
     if tried:
         chains = replace(chains, experience=chains.experience.having_tried(tried))
+    if warp and passes and not beyond.any():
+        beyond = tail_probe.probe(density, _unwarped(chains.window, warp))[0]
     return chains, replace(diagnosis, beyond=beyond)
 
 

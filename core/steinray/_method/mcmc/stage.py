@@ -6,7 +6,7 @@ from typing import assert_never
 import numpy as np
 
 from steinray._diagnostics import evidence
-from steinray._method.evaluation.density import Plausible, ShardedDensity
+from steinray._method.evaluation.density import ShardedDensity
 from steinray._method.evaluation.evaluator import BudgetSpent
 from steinray._method.mcmc import adaptation, checking, tuning
 from steinray._method.mcmc.coordinates.mapped import through
@@ -52,8 +52,7 @@ class Verify:
         if measure is Measure.MIXING:
             return tuning.measure_mixing(chains)
         probe_tails = measure is Measure.CONVERGENCE_AND_TAILS
-        nearby = Plausible(density, chains.warp.inverse(chains.points.x) if chains.warp else chains.points.x)
-        return checking.check_window(through(chains.warp, nearby), self.settings, chains, probe_tails=probe_tails)
+        return checking.check_window(density, self.settings, chains, probe_tails=probe_tails)
 
 
 def transition(density: ShardedDensity, rng: np.random.Generator, chains: Chains) -> Chains:

@@ -4,8 +4,8 @@ Chains can agree, and mix quickly, inside a region at which all their proposals 
 that, but the model can. Shift a tail's outermost draws outwards, past the last of them. The mean of exp(−ΔU) is then an
 importance estimate of the mass out there, as a share of the tail's own, and it should be slight.
 
-The other coordinates follow the trend of the draws. A narrow ridge may bend just where they end, and stop the chains for
-that very reason, so a second try follows its crest.
+The other coordinates follow the trend of the draws. A narrow ridge may bend just where they end, and stop the chains
+for that very reason, so a second try follows its crest.
 """
 
 import math

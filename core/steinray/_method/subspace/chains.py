@@ -209,7 +209,8 @@ def _diagnosed(
     axes, beyond = checks.axes(solver.description, subspace), np.zeros_like(diagnosis.beyond)
     along = slice(1, 1 + len(axes))  # the misfit comes first
     ess = np.fmin(settings.min_ess, diagnosis.ess.min())  # chance leaves more out of a window that is not yet full
-    beyond[along] = reach.beyond(solver, rng, chains.points, axes, np.concatenate(window.x)[:, along], ess)
+    probe = reach.Probe(solver, chains.points, axes, np.concatenate(window.x)[:, along])
+    beyond[along] = probe.beyond(rng, ess, follows=chains.passes(settings))
     return replace(chains, diagnosis=replace(diagnosis, beyond=beyond))
 
 

@@ -27,8 +27,8 @@ from steinray._models.base import Points
 from steinray._records import record
 from steinray._types import Array
 
-# In widths, the range of the shift past which a move takes a detour. Under 1, a plain trajectory leaves as soon. A detour
-# fails if its two corners lie either side of the limit, so a fixed one would trap a chain whose shift is near it.
+# In widths, the range of the shift past which a move takes a detour. Under 1, a plain trajectory leaves as soon.
+# A detour fails if its corners lie either side of the limit, so a fixed one would trap a chain whose shift is near it.
 _SHIFTED = (0.5, 1.5)
 # The share of moves that take no detour anywhere. Where Newton's steps are poor, only those succeed.
 _PLAIN = 1 / 3

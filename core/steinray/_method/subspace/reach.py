@@ -10,6 +10,8 @@ On the first rung, the other directions follow the ridge if it bends. The mass t
 along one of those, so it is judged by what it adds to the variance of any direction.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from steinray._method.subspace.following import Follower
@@ -23,7 +25,7 @@ _TRIED, _CONFIRMED = 2, 16  # draws at each rung: at first, and again along a di
 _PRIOR_END = 4.5  # in prior sds, past which the prior holds too little for any plateau to matter
 _RUNG_GROWTH = 3  # of the rungs' widths, the first of which is one posterior sd
 _LARGEST_WEIGHT = 1  # the density is taken to fall outwards, so that no one point decides
-# A quantile of a tail's weights, to which higher ones are cut. Following does not keep volume, so a few are far too high.
+# The quantile of a tail's weights at which they are capped. Following does not keep volume, so a few are far too high.
 _LUCKY = 0.75
 # Of a direction's variance, times √ESS. At the usual ESS it is 5% of the sd, and well over what chance leaves out.
 _MOST_MISSED = 3.2
@@ -55,40 +57,52 @@ def _ladder(rng: np.random.Generator, column: Array, here: Array, count: int) ->
     return shifts
 
 
-def _missed(follower: Follower, rng: np.random.Generator, draws: Array, probed: Array, count: int) -> Array:
-    """The mass past the draws along each axis, and the largest share that it adds to the variance along any."""
-    points, axes, sd = follower.origins, follower.axes, draws.std(0)
-    here = points.x @ axes.T
-    tails = [
-        (j, side, *shift)
-        for j in np.flatnonzero(probed & (sd > 0))
-        for side in (1, -1)
-        for shift in _ladder(rng, side * draws[:, j], side * here[:, j], count)
-    ]
-    if not tails:
-        return np.zeros((2, len(axes)))
-    owners, sides, rungs, rows, lengths, masses = map(np.array, zip(*tails, strict=True))
-    ends, rises = np.empty((len(rows), len(axes))), np.empty(len(rows))
-    for follows, shifts in ((True, np.flatnonzero(rungs == 0)), (False, np.flatnonzero(rungs > 0))):
-        for start in range(0, len(shifts), size := _IN_A_ROUND * len(points)):
-            i = shifts[start : start + size]
-            x = points.x[rows[i]] + (sides * lengths)[i, None] * axes[owners[i]]
-            x, energy = follower.best(rows[i], owners[i], x) if follows else (x, follower.solver.values(x).energy)
-            ends[i], rises[i] = x @ axes.T, energy - points.energy[rows[i]]
-    weights = np.exp(np.minimum(np.log(_LARGEST_WEIGHT), -rises))
-    for j, side in set(zip(owners, sides, strict=True)):
-        if (followed := (owners == j) & (sides == side) & (rungs == 0)).any():
-            weights[followed] = np.minimum(weights[followed], np.quantile(weights[followed], _LUCKY))
-    squares, masses = ((ends - draws.mean(0)) / np.where(sd > 0, sd, np.inf)) ** 2, masses * weights
-    variances = np.zeros((len(axes), len(axes)))
-    np.add.at(variances, owners, masses[:, None] * squares)
-    return np.array([np.bincount(owners, masses, len(axes)), variances.max(1)])
+@dataclass(frozen=True)
+class Probe:
+    """From the chains' `points`, along unit `axes` (j, d), for the `draws` (N, j) along those."""
 
+    solver: Solver
+    points: Points
+    axes: Array
+    draws: Array
 
-def beyond(solver: Solver, rng: np.random.Generator, points: Points, axes: Array, draws: Array, ess: float) -> Array:
-    """The mass past the draws (N, j) along each of the unit `axes` (j, d), or 0 where it would not change a sd."""
-    follower, mass = Follower.of(solver, points.x, axes, draws.std(0)), np.ones(len(axes))
-    for count in (_TRIED, _CONFIRMED):
-        found, variance = _missed(follower, rng, draws, mass > 0, count)
-        mass = found * (variance > _MOST_MISSED / ess**0.5)
-    return mass
+    def _shifted(self, follower: Follower | None, rows: Array, owners: Array, lengths: Array) -> Array:
+        """For each shift, the rise in U, and then the place along every axis."""
+        found, size = np.empty((len(rows), 1 + len(self.axes))), _IN_A_ROUND * len(self.points)
+        for i in (slice(start, start + size) for start in range(0, len(rows), size)):
+            x = self.points.x[rows[i]] + lengths[i, None] * self.axes[owners[i]]
+            x, energy = follower.best(rows[i], owners[i], x) if follower else (x, self.solver.values(x).energy)
+            found[i] = np.c_[energy - self.points.energy[rows[i]], x @ self.axes.T]
+        return found
+
+    def _missed(self, rng: np.random.Generator, follower: Follower | None, probed: Array, count: int) -> Array:
+        """The mass past the draws along each axis, and the largest share that it adds to the variance along any."""
+        here, sd, size = self.points.x @ self.axes.T, self.draws.std(0), len(self.axes)
+        tails = [
+            (j, side, *shift)
+            for j in np.flatnonzero(probed & (sd > 0))
+            for side in (1, -1)
+            for shift in _ladder(rng, side * self.draws[:, j], side * here[:, j], count)
+        ]
+        if not tails:
+            return np.zeros((2, size))
+        owners, sides, rungs, rows, lengths, masses = map(np.array, zip(*tails, strict=True))
+        followed, found = (rungs == 0) & (follower is not None), np.empty((len(rows), 1 + size))
+        for own, i in ((follower, followed), (None, ~followed)):
+            found[i] = self._shifted(own, rows[i], owners[i], (sides * lengths)[i])
+        weights = np.exp(np.minimum(np.log(_LARGEST_WEIGHT), -found[:, 0]))
+        for j, side in set(zip(owners[followed], sides[followed], strict=True)):
+            i = followed & (owners == j) & (sides == side)
+            weights[i] = np.minimum(weights[i], np.quantile(weights[i], _LUCKY))
+        squares = ((found[:, 1:] - self.draws.mean(0)) / np.where(sd > 0, sd, np.inf)) ** 2
+        by_axis = (owners == np.arange(size)[:, None]) * masses * weights
+        return np.array([by_axis.sum(1), (by_axis @ squares).max(1)])
+
+    def beyond(self, rng: np.random.Generator, ess: float, *, follows: bool) -> Array:
+        """The mass past the draws along each axis, or 0 where it would not change a sd."""
+        follower = Follower.of(self.solver, self.points.x, self.axes, self.draws.std(0)) if follows else None
+        mass = np.ones(len(self.axes))
+        for count in (_TRIED, _CONFIRMED):
+            found, variance = self._missed(rng, follower, mass > 0, count)
+            mass = found * (variance > _MOST_MISSED / ess**0.5)
+        return mass
