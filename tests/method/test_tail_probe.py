@@ -1,6 +1,7 @@
 """Draws that stop short of the posterior's tails do not pass, though every chain agrees."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import steinray as sr
 from method.bends import bent_ridge, exact_draws
 from method.stepping import assert_accurate, evaluator_on, run_of, sample
 from steinray._diagnostics.criteria import Window
+from steinray._method.evaluation.density import Nearby
 from steinray._method.mcmc import tail_probe
 from steinray._models.base import Order
 
@@ -46,8 +48,8 @@ def test_a_real_wall_is_not_doubted(outside):
     assert not beyond(lambda x: np.where(x[:, 0] < 1.5, ridge(x), outside), 0, 1.5).any()
 
 
-def past_a_bend(bend, seed, last):
-    density = evaluator_on(bent_ridge(bend, 4)[0])
+def past_a_bend(bend, seed, last, wrapped=lambda density: density):
+    density = wrapped(evaluator_on(bent_ridge(bend, 4)[0]))
     x = exact_draws(np.random.default_rng(seed), bend, 4096, 4, last)
     energy = density.points(x, Order.VALUE).energy
     return tail_probe.probe(density, Window(x=tuple(x.reshape(32, 128, 4)), energy=tuple(energy.reshape(32, 128))))[0]
@@ -60,13 +62,31 @@ def test_a_ridge_that_bends_where_the_draws_end_is_followed(bend, last, seed):
     assert not past_a_bend(bend, seed, np.inf).any()
 
 
+def test_a_crest_is_followed_as_far_as_the_model_may_be_called():
+    def refusing(density):
+        def points(x, order):
+            return density.points(np.where(x[:, 1:2] > 2.45, np.nan, x), order)
+
+        return SimpleNamespace(points=points)
+
+    assert past_a_bend("late", 0, 2.1, refusing)[1] > 0
+
+
+@pytest.mark.parametrize(("has_prior", "calls"), [(True, 2), (False, 3)])
+def test_a_probe_stays_near_the_prior_or_the_draws(has_prior, calls):
+    model = bent_ridge("late", 2)[0] if has_prior else sr.LogDensity(ridge, 2, vectorized=True)
+    nearby = Nearby(evaluator_on(model), np.array([[9, 0], [10, 1]]))
+    assert np.isfinite(nearby.points(np.array([[11.0, 0], [0, 5], [0, 7]]), Order.VALUE).energy).sum() == calls
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("bend", "seed"), [("kink", 1), ("late", 1), ("late", 5)])
 def test_a_ridge_that_bends_in_its_tail_is_not_verified_without_that_tail(bend, seed):
     """The chains stop at the bend, with half the true sd or less. Learnt coordinates can hide that they do."""
     model, sd = bent_ridge(bend, 3)
     result = sample(model, seed=seed, emulate=False)
-    assert result.verdict.status == "unverified" or result.draws["x"][:, 0].std() > 0.8 * sd
+    found = result.summary().iloc[0]  # so long a tail leaves a large standard error, of which the verdict warns
+    assert result.verdict.status == "unverified" or found.sd + 2 * found.mcse_sd > 0.9 * sd
 
 
 @pytest.mark.slow

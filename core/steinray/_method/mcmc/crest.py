@@ -4,7 +4,7 @@ import numpy as np
 
 from steinray._method.evaluation.density import Density
 from steinray._method.numerics.linalg import dot
-from steinray._models.base import Order, Points
+from steinray._models.base import Order
 from steinray._types import Array
 
 _STEPS = 4
@@ -12,8 +12,8 @@ _WORTH = 0.5  # the least fall in U that a step must promise
 _RETREAT = 4  # by which a step shrinks after one that found no gradient
 
 
-def descend(density: Density, x: Array, covariances: list[Array], floor: float) -> tuple[Points, Array]:
-    """The best point found from each row of x, and how far U fell. Each moves as its own singular covariance allows.
+def descend(density: Density, x: Array, covariances: list[Array], floor: float) -> tuple[Array, Array, Array]:
+    """The best place found from each row of x, its U, and the fall. A singular covariance keeps each in its plane.
 
     The step's scale is Barzilai and Borwein's. It is at most Polyak's, with which a parabola would end at `floor`.
     """
@@ -35,4 +35,5 @@ def descend(density: Density, x: Array, covariances: list[Array], floor: float) 
             secant = dot(step, change) / dot(change, conditioned(change))
             scale = np.where(trial.smooth & (secant > 0), secant, scale / _RETREAT)
             best = best.accept(trial.smooth & (trial.energy < best.energy), trial)
-        return best, np.where(first.smooth, first.energy - best.energy, 0)
+        falls = np.where(first.smooth, first.energy - best.energy, 0)
+    return np.where(falls[:, None] > 0, best.x, x), best.energy, falls

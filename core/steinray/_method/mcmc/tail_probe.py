@@ -30,6 +30,7 @@ class _Tail:
     coordinate: int
     rows: Array  # of the draws that are shifted
     side: Array  # rows of the outer third of the draws, whose trend the shift follows
+    last: float  # the outermost draw's place
     distance: float  # of the shift
     share: float  # of all the draws, that lie within that distance of the last
     excess: float  # the tail's mean distance from where it starts, in sds
@@ -56,20 +57,25 @@ _BENT = 1  # a fall in U from the trend to the crest. With less, the first try w
 _NEGLIGIBLE = 8  # a rise in U along the crest, from the last draw to the next knot
 
 
+def _through(tail: _Tail, knots: Array) -> _Path:
+    curve = PchipInterpolator(_KNOTS, knots)
+    return lambda column: curve((column - tail.last) / tail.distance)
+
+
 def _crests(density: Density, x: Array, energy: Array, tails: list[_Tail]) -> list[tuple[_Tail, _Path]]:
     """Of the tails whose ridge leaves the trend, and goes on."""
     starts, covariances, found = [], [], []
     for tail in tails:
-        trend, side, column = _trend(x, tail), x[tail.side], x[:, tail.coordinate]
+        trend, side = _trend(x, tail), x[tail.side]
         across = side - trend(side[:, tail.coordinate])
-        starts.append(trend((column.max() if tail.distance > 0 else column.min()) + tail.distance * _KNOTS))
+        starts.append(trend(tail.last + tail.distance * _KNOTS))
         covariances += [across.T @ across / len(across)] * len(_KNOTS)
-    points, falls = crest.descend(density, np.concatenate(starts), covariances, energy.mean() - x.shape[1] - _BENT)
-    for tail, rows in zip(tails, np.arange(len(points)).reshape(len(tails), -1), strict=True):
-        last, after = points.energy[rows[len(rows) // 2 :][:2]]
+    floor = energy.mean() - x.shape[1] - _BENT
+    ends, least, falls = crest.descend(density, np.concatenate(starts), covariances, floor)
+    for tail, rows in zip(tails, np.arange(len(ends)).reshape(len(tails), -1), strict=True):
+        last, after = least[rows[_KNOTS >= 0][:2]]
         if falls[rows].max() > _BENT and after < last + _NEGLIGIBLE:
-            knots = np.concatenate(starts)[rows := rows[:: 1 if tail.distance > 0 else -1], tail.coordinate]
-            found.append((tail, PchipInterpolator(knots, points.x[rows])))
+            found.append((tail, _through(tail, ends[rows])))
     return found
 
 
@@ -94,42 +100,52 @@ def _abrupt_tails(x: Array, coordinate: int, ess: float) -> list[_Tail]:
             rows = outermost[np.unique(((np.arange(_PROBES) + 0.5) * inside / _PROBES).astype(int))]
             side = outermost[: total // 3 : math.ceil(total / 3 / _MOST_FITTED)].copy()
             distance = math.copysign(width, column[outermost[0]] - start)
-            tails.append(_Tail(coordinate, rows, side, distance, inside / total, excess, by_chance))
+            tails.append(
+                _Tail(coordinate, rows, side, column[outermost[0]], distance, inside / total, excess, by_chance)
+            )
     return tails
 
 
+# A rise in U, and a share of a tail's tries. A normal's tail rises by half as much, and a ridge's side by far more.
+_STEEP, _SOME = 6, 0.2
+_TREND_ERROR = 170  # times d, over the draws fitted: what a parabola's own error can add to U, so far past them
 _LARGEST_WEIGHT = 2  # so that no one point decides
 _MOST_MISSED = 0.04  # of any coordinate's variance: 2% of its sd, which is within the Monte Carlo error
 
 
-def _tried(density: Density, x: Array, energy: Array, paths: list[tuple[_Tail, _Path]]) -> tuple[Array, Points]:
-    """As `probe`, in one round. A draw moves as its path does, which keeps volume."""
+def _tried(
+    density: Density, x: Array, energy: Array, paths: list[tuple[_Tail, _Path]]
+) -> tuple[Array, Points, list[_Tail]]:
+    """As `probe`, in one round, and the tails that fell steeply. A draw moves as its path does, which keeps volume."""
     moved = [
         x[tail.rows] + path(x[tail.rows, tail.coordinate] + tail.distance) - path(x[tail.rows, tail.coordinate])
         for tail, path in paths
     ]
     tried, start, (beyond, missed) = density.points(np.concatenate(moved), Order.VALUE), 0, np.zeros((2, x.shape[1]))
+    steep = []
     for (tail, _), shifted in zip(paths, moved, strict=True):
         rises, start = tried.energy[start : start + len(tail.rows)] - energy[tail.rows], start + len(tail.rows)
         weights = np.exp(np.minimum(-rises, math.log(_LARGEST_WEIGHT)))
+        if (rises > _STEEP + _TREND_ERROR * x.shape[1] / len(tail.side)).mean() > _SOME:
+            steep.append(tail)
         if tail.share * weights.mean() > tail.by_chance:
             beyond[tail.coordinate] += tail.share * weights.mean()
             missed += tail.share * weights @ ((shifted - x.mean(0)) / x.std(0)) ** 2 / len(weights)
-    return beyond * (missed.max() > _MOST_MISSED), tried
+    return beyond * (missed.max() > _MOST_MISSED), tried, steep
 
 
 def probe(density: Density, window: Window, *, crests: bool = True) -> tuple[Array, Points | None]:
     """The mass beyond the draws in each coordinate, or 0 where it is slight; and the points that were tried.
 
-    It costs a round only if some tail ends abruptly, and then up to six more for the `crests`.
+    It costs a round only if some tail ends abruptly, and up to six more for the `crests` of those that fall steeply.
     """
     draws, x, energy = np.array(window.x), np.concatenate(window.x), np.concatenate(window.energy)
     ess = convergence.by_parameter(convergence.ess_bulk, draws)
     tails = [tail for k in np.flatnonzero(ess > 0) for tail in _abrupt_tails(x, int(k), ess[k])]
     if not (tails := sorted(tails, key=lambda tail: tail.excess)[:_MOST_TAILS]):
         return np.zeros(x.shape[1]), None
-    beyond, tried = _tried(density, x, energy, [(tail, _trend(x, tail)) for tail in tails])
-    if crests and x.shape[1] > 1 and not beyond.any() and (paths := _crests(density, x, energy, tails)):
-        beyond, more = _tried(density, x, energy, paths)
+    beyond, tried, steep = _tried(density, x, energy, [(tail, _trend(x, tail)) for tail in tails])
+    if crests and steep and x.shape[1] > 1 and not beyond.any() and (paths := _crests(density, x, energy, steep)):
+        beyond, more, _ = _tried(density, x, energy, paths)
         tried = Points.concatenate([tried, more])
     return beyond, tried
