@@ -4,21 +4,19 @@ The likelihood's power rises from 0 to 1. At each rise the points are reweighted
 the chains, so their own error does not reach the draws.
 """
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import softmax
 
-from steinray._method.evaluation.density import Density
+from steinray._method.evaluation.density import Altered, Density
 from steinray._method.mcmc.moves.crank_nicolson import CrankNicolson
 from steinray._method.mcmc.moves.independence import Independence, within_prior
 from steinray._method.mcmc.moves.shared_round import SharedRound
 from steinray._method.numerics import mixtures
 from steinray._method.numerics.linalg import covariance, dot
-from steinray._models.base import Description, Order, Points, Target
+from steinray._models.base import Order, Points
 from steinray._records import record
 from steinray._types import Array
 
@@ -46,19 +44,11 @@ def _with_power(points: Points, factor: float) -> Points:
 
 
 @dataclass(frozen=True)
-class _Tempered:
-    density: Density
+class _Tempered(Altered):
     power: float
-
-    @property
-    def description(self) -> Description:
-        return self.density.description
 
     def points(self, x: Array, order: Order) -> Points:
         return _with_power(self.density.points(x, Order.VALUE), self.power)
-
-    def apply(self, jobs: Sequence[Callable[[Target], Any]]) -> list[Any]:
-        return self.density.apply(jobs)
 
 
 def begin(density: Density, rng: np.random.Generator, particles: int, finite: Points) -> Tempering:

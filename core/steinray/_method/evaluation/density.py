@@ -30,27 +30,33 @@ class Density(Protocol):
         """Runs each job where the model's prior and noise are at hand. A job must not call the model."""
 
 
-_MARGIN = 3  # sds of the draws
-
-
 @dataclass(frozen=True)
-class Nearby:
-    """A density that is zero, and calls no model, where neither its prior nor some `draws` make a point plausible."""
+class Altered:
+    """The base of a density that differs from another only in its `points`."""
 
     density: Density
-    draws: Array
 
     @property
     def description(self) -> Description:
         return self.density.description
 
+    def apply(self, jobs: Sequence[Callable[[Target], Any]]) -> list[Any]:
+        return self.density.apply(jobs)
+
+
+_MARGIN = 3  # sds of the draws
+
+
+@dataclass(frozen=True)
+class Nearby(Altered):
+    """A density that is zero, and calls no model, where neither its prior nor some `draws` make a point plausible."""
+
+    draws: Array
+
     def points(self, x: Array, order: Order) -> Points:
         limit = np.maximum(PLAUSIBLE_PRIOR_SDS, abs(self.draws).max(0) + _MARGIN * self.draws.std(0))
         wild = self.description.has_prior & (abs(x) > limit).any(1, keepdims=True)
         return self.density.points(np.where(wild, np.nan, x), order)
-
-    def apply(self, jobs: Sequence[Callable[[Target], Any]]) -> list[Any]:
-        return self.density.apply(jobs)
 
 
 class ShardedDensity(Density, Protocol):

@@ -27,6 +27,11 @@ def _weighed(predicted: Array, noise: Array, changes: Array, target: Target) -> 
         return inverse(target).noise_alone.derivatives(predicted[None], noise[None]).weigh(changes.T[None])[0].T
 
 
+def _in_sds(solver: Solver, origins: Points, changes: Array) -> Array:
+    first = origins.predicted[0], origins.values[0, solver.description.noise]
+    return solver.evaluator.apply([partial(_weighed, *first, changes)])[0]
+
+
 @dataclass(frozen=True)
 class Follower:
     """For shifts of the `origins`, along unit `axes` (j, d). The Jacobian is that at the first origin."""
@@ -34,7 +39,7 @@ class Follower:
     solver: Solver
     axes: Array
     origins: Points
-    differences: Array  # (j, m): of the prediction, along each axis
+    slopes: Array  # (j, ·): of the prediction along each axis, in sds of the noise
 
     @classmethod
     def of(cls, solver: Solver, x: Array, axes: Array, sd: Array) -> "Follower":
@@ -42,15 +47,11 @@ class Follower:
         steps = _DIFFERENCE * np.where(sd > 0, sd, 1)[:, None]
         solved = solver.predictions(np.r_[x, x[0] + steps * axes])
         differences = np.nan_to_num(solved.predicted[len(x) :] - solved.predicted[0], posinf=0, neginf=0) / steps
-        return cls(solver, axes, solved.take(np.arange(len(x))), differences)
-
-    def _in_sds(self, changes: Array) -> Array:
-        first = self.origins.predicted[0], self.origins.values[0, self.solver.description.noise]
-        return self.solver.evaluator.apply([partial(_weighed, *first, changes)])[0]
+        return cls(solver, axes, solved.take(np.arange(len(x))), _in_sds(solver, solved, differences))
 
     def best(self, rows: Array, held: Array, x: Array) -> tuple[Array, Array]:
         """The place and the U of the best point found from each x, which is origin `rows` shifted along axis `held`."""
-        eye, slopes = np.eye(len(self.axes)), self._in_sds(self.differences)
+        eye, slopes = np.eye(len(self.axes)), self.slopes
         free = eye - (self.axes @ self.axes.T)[held, :, None] * eye[held, None]  # each axis, less its part along `held`
         matrix = free @ (slopes @ slopes.T) @ free.swapaxes(1, 2) + eye
         best, least, solved = x.copy(), np.full(len(x), np.inf), self.solver.predictions(x)
@@ -59,7 +60,7 @@ class Follower:
             better = solved.energy < least
             best[better], least[better] = solved.x[better], solved.energy[better]
             with np.errstate(all="ignore"):
-                mismatch = self._in_sds(solved.predicted - self.origins.predicted[rows])
+                mismatch = _in_sds(self.solver, self.origins, solved.predicted - self.origins.predicted[rows])
                 gradient = moved + (free @ (mismatch @ slopes.T)[:, :, None])[:, :, 0]
                 surprise = gradient - before - (matrix @ step[:, :, None])[:, :, 0]
                 update = surprise[:, :, None] * step[:, None] / dot(step, step)[:, None, None]

@@ -1,38 +1,29 @@
 """The density that a change of coordinates makes of the posterior. The chains are exact under any, however wrong."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from steinray._method.evaluation.density import Density
+from steinray._method.evaluation.density import Altered, Density
 from steinray._method.mcmc.coordinates.stretch import Stretch
 from steinray._method.mcmc.coordinates.warp import Warp
-from steinray._models.base import Description, Order, Points, Target
+from steinray._models.base import Order, Points
 from steinray._types import Array
 
 Map: TypeAlias = Warp | Stretch
 
 
 @dataclass(frozen=True)
-class WarpedDensity:
+class WarpedDensity(Altered):
     """The posterior of z, as a `Density`."""
 
-    density: Density
     warp: Map
-
-    @property
-    def description(self) -> Description:
-        return self.density.description
 
     def points(self, x: Array, order: Order) -> Points:
         original = self.warp.inverse(x)
         original[~np.isfinite(original).all(1)] = np.nan
         return self.warp.warped(self.density.points(original, order), x)
-
-    def apply(self, jobs: Sequence[Callable[[Target], Any]]) -> list[Any]:
-        return self.density.apply(jobs)
 
 
 def through(warp: Map | None, density: Density) -> Density:
