@@ -105,7 +105,7 @@ class Emulator:
             z, (n, k) = patch.scales.whiten(x[owner == number]), patch.nodes.shape
             kernel = rbf.kernel(z @ patch.features, patch.nodes @ patch.features, gaussian=patch.shape.gaussian)[0]
             y = np.hstack([kernel, gaussian_process.trend(z, len(patch.weights) > n + 1 + k)]) @ patch.weights
-            predicted[owner == number] = _predicted(y, patch.logged)
+            predicted[owner == number] = from_logs(y, patch.logged)
         return predicted
 
 
@@ -123,11 +123,11 @@ def owners(scales: Sequence[Scales], x: Array) -> Array:
 def energy_from(target: Target, x: Array, z: Array, y: Array, logged: Array) -> Array:
     """U, from the interpolated values y. Those of a density are what it adds to the known part, and to ‖z‖²/2."""
     if target.description.outputs:
-        return target.energy_given(x, _predicted(y, logged))
+        return target.energy_given(x, from_logs(y, logged))
     return y[:, 0] + dot(z, z) / 2 + target.known_energy(x)[0]
 
 
-def _predicted(y: Array, logged: Array) -> Array:
+def from_logs(y: Array, logged: Array) -> Array:
     return np.exp(y, out=y.copy(), where=logged)
 
 
@@ -136,9 +136,22 @@ def _with_gradients(target: Target, x: Array, z: Array, y: Array, logged: Array)
     if not target.description.outputs:
         known, by_x = target.known_energy(x)
         return y[:, 0] + dot(z, z) / 2 + known, np.ones_like(y), z, by_x
-    predicted = _predicted(y, logged)
+    energy, by_y, by_x = misfit_of(target, x, y, logged)
+    return energy, by_y, np.zeros_like(z), by_x
+
+
+def misfit_of(target: Target, x: Array, y: Array, logged: Array) -> tuple[Array, Array, Array]:
+    """A simulator's U, with its partial gradients in y and x."""
+    predicted = from_logs(y, logged)
     energy, by_predicted, by_x = target.misfit(x, predicted)
-    return energy, np.where(logged, predicted, 1) * by_predicted, np.zeros_like(z), by_x
+    return energy, np.where(logged, predicted, 1) * by_predicted, by_x
+
+
+def emulated_points(x: Array, energy: Array, gradient: Array, order: Order) -> Points:
+    """With whatever is not finite made harmless."""
+    finite = np.isfinite(energy) & np.isfinite(gradient).all(1)
+    energy, gradient = np.where(finite, energy, np.inf), np.where(finite[:, None], gradient, 0)
+    return Points(x, x[:, :0], energy, gradient, finite & (order >= Order.GRADIENT), x[:, :0])
 
 
 LOW_BARRIER = 0.04  # it lets a ridge run on several sds further past the nodes, where the emulator says that it does
@@ -180,10 +193,7 @@ class EmulatedDensity:
             for start in range(0, len(own), size):
                 rows = own[start : start + size]
                 energy[rows], gradient[rows] = self._in_patch(patch, x[rows], order >= Order.GRADIENT)
-        finite = np.isfinite(energy) & np.isfinite(gradient).all(1)
-        gradient[~finite] = 0
-        energy = np.where(finite, self.power * energy, np.inf)
-        return Points(x, x[:, :0], energy, self.power * gradient, finite & (order >= Order.GRADIENT), x[:, :0])
+        return emulated_points(x, self.power * energy, self.power * gradient, order)
 
     def _in_patch(self, patch: Patch, x: Array, with_gradient: bool) -> tuple[Array, Array]:
         z, (n, k) = patch.scales.whiten(x), patch.nodes.shape
@@ -206,3 +216,8 @@ class EmulatedDensity:
         by_z += (slope / np.maximum(gap, patch.reach))[:, None] * (z - patch.nodes[nearest])
         gradient[:, patch.scales.inputs] += patch.scales.pull_back(x, by_z)
         return energy + barrier, gradient
+
+
+def unbarred(emulator: Emulator, target: Target) -> EmulatedDensity:
+    """With no walls and no barrier. An exact move may be rejected far from the nodes, but must be able to try there."""
+    return EmulatedDensity(emulator, target, overstep=np.inf, barrier=0)

@@ -38,7 +38,6 @@ class Effort:
 
 
 THOROUGH = Effort(1500, 1500, 30)  # where calls are so dear that seconds of arithmetic are nothing
-LAVISH = Effort(3000, 1500, 30)  # where an emulator has stayed rough, and the chains' calls are at hand
 QUICK = Effort(512, 1024, 0)
 
 
@@ -56,15 +55,12 @@ def fit(
     earlier: Emulator | None = None,
 ) -> Emulator:
     """A patch for each array of `draws`, which show roughly where its part of the posterior lies."""
-    plain = [_scales(target.description, each, warp=False) for each in draws]
+    plain = [scales_of(target.description, each, warp=False) for each in draws]
     owner, patches = owners(plain, calls.x), []
     for number, each in enumerate(draws):
         shape = earlier.patches[number].shape if earlier and len(earlier.patches) == len(draws) else None
         patches.append(_fit_patch(target, rng, calls, owner == number, each, effort, shape))
     return Emulator(tuple(patches))
-
-
-_ROUGH = 0.1  # an error in U. A chain of delayed acceptance then meets points at which it is many times that, and stays
 
 
 def refit(target: Target, rng: np.random.Generator, calls: Points, draws: Array, earlier: Emulator) -> Emulator:
@@ -73,8 +69,7 @@ def refit(target: Target, rng: np.random.Generator, calls: Points, draws: Array,
     for number, patch in enumerate(earlier.patches):
         if (owner == number).sum() >= fewest_nodes(len(patch.scales.inputs)):
             own = earlier.owners(calls.x) == number
-            effort = LAVISH if patch.error > _ROUGH else THOROUGH
-            patches[number] = _fit_patch(target, rng, calls, own, draws[owner == number], effort, patch.shape)
+            patches[number] = _fit_patch(target, rng, calls, own, draws[owner == number], THOROUGH, patch.shape)
     return Emulator(tuple(patches))
 
 
@@ -95,7 +90,7 @@ def worth_keeping(calls: Points, count: int) -> Points:
     return calls.take(np.union1d(older, np.setdiff1d(np.arange(len(calls)), older)[len(older) - count :]))
 
 
-def _scales(description: Description, draws: Array, *, warp: bool) -> Scales:
+def scales_of(description: Description, draws: Array, *, warp: bool) -> Scales:
     inputs = emulated_coordinates(description)
     warped = description.bounded[inputs] if warp and description.bounded is not None else np.zeros(len(inputs), bool)
     unscaled = Scales(inputs, warped, description.has_prior, np.empty(0), np.empty(0))
@@ -145,7 +140,7 @@ def quadratic_terms(k: int) -> int:
 
 
 _SPARE_NODES = 1.2  # times the terms of a quadratic trend, before one is fitted
-_WORST_ERROR = 2  # in U. A point is about as useless at any larger error, so none counts for more
+WORST_ERROR = 2  # in U. A point is about as useless at any larger error, so none counts for more
 _REACH_MARGIN = 1.5  # sds, beyond the spacing of the outermost nodes
 
 
@@ -183,7 +178,7 @@ class _Problem:
             weights, misses = np.where(logged, of_logs, weights), np.where(logged, log_misses, misses)
         z = self.nodes.z
         left_out = energy_from(self._target, self._calls.x, z, self._values(logged) - misses, logged)
-        errors = np.minimum(_WORST_ERROR, np.nan_to_num(abs(left_out - self._calls.energy), nan=_WORST_ERROR))
+        errors = np.minimum(WORST_ERROR, np.nan_to_num(abs(left_out - self._calls.energy), nan=WORST_ERROR))
         error = float(np.average(errors, weights=self._importance))
         return Patch(self._scales, shape, system.features, z, weights, logged, errors, error, self._failed, self._reach)
 
@@ -229,10 +224,10 @@ def _fit_patch(
     earlier: Shape | None,
 ) -> Patch:
     description = target.description
-    scales = [_scales(description, draws, warp=False)]
+    scales = [scales_of(description, draws, warp=False)]
     k = len(scales[0].inputs)
     if effort.evaluations and description.bounded is not None and description.bounded[scales[0].inputs].any():
-        scales.append(_scales(description, draws, warp=True))
+        scales.append(scales_of(description, draws, warp=True))
     most = effort.most_nodes if description.outputs else effort.most_energy_nodes
     rows, failed = _choose_nodes(rng, calls, own, scales[0], most), calls.x[has_failed(calls)]
     problems = [_Problem(target, calls.take(rows), failed, each) for each in scales]
@@ -259,7 +254,7 @@ def _fit_patch(
     return patch
 
 
-_HIGHEST_REFUTING = 1000  # typical heights. Beside a higher node, rounding would swamp the posterior's own
+HIGHEST_REFUTING = 1000  # typical heights. Beside a higher node, rounding would swamp the posterior's own
 _MOST_REFUTATIONS = 3  # in one fit. Filling one invented hollow can open another
 
 
@@ -270,7 +265,7 @@ def _refuting(target: Target, patch: Patch, calls: Points, unused: Array) -> Arr
     """
     least, unit = calls.energy.min(), typical_height(calls.x.shape[1])
     height = (calls.energy[unused] - least) / unit
-    high = unused[(height > _HIGHEST_ENERGY) & (height < _HIGHEST_REFUTING)]
+    high = unused[(height > _HIGHEST_ENERGY) & (height < HIGHEST_REFUTING)]
     emulated = EmulatedDensity(Emulator((patch,)), target, barrier=LOW_BARRIER).energy(calls.x[high])
     rows = high[(emulated - least) / unit < _HIGHEST_ENERGY / 2]
     z = patch.scales.whiten(calls.x[rows])

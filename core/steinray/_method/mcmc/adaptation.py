@@ -192,7 +192,7 @@ def _window_on_emulator(density: Density, rng: np.random.Generator, chains: Chai
         return None
     # Pilot chains on the emulator have seen more of the posterior than the true ones have.
     kernel = Kernel(Independence(delayed.sweep.mixture), delayed.sweep.mass_matrix, kernel.moves)
-    experience = replace(experience, emulator=experience.emulator and delayed.emulator)
+    experience = replace(experience, emulator=experience.emulator and delayed.kriging)
     return _begun(replace(chains, experience=experience), "delayed_acceptance", length, kernel, Tuning.begin(positions))
 
 

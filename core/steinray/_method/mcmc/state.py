@@ -117,7 +117,7 @@ class Chains:
             rhat=float(self.best.rhat.max()) if self.best else np.nan,
             dear_gradients=description.calls(Order.GRADIENT) > 1,
             step_size=self.experience.step_size,
-            emulator_error=max(patch.errors.mean() for patch in delayed.emulator.patches) if delayed else 0.0,
+            emulator_error=max(patch.errors.mean() for patch in delayed.kriging.patches) if delayed else 0.0,
         )
 
     def scheduled(self, **changes: object) -> "Chains":

@@ -10,7 +10,9 @@ from functools import partial
 import numpy as np
 
 from steinray._method.emulator import fit as emulators
-from steinray._method.emulator.density import EmulatedDensity, Emulator
+from steinray._method.emulator import neural
+from steinray._method.emulator.density import Emulator, unbarred
+from steinray._method.emulator.neural import NeuralDensity, NeuralEmulator
 from steinray._method.evaluation.density import SEEDS, Density
 from steinray._method.mcmc.moves import pilot
 from steinray._method.mcmc.moves.base import MetropolisHastings, Training
@@ -21,14 +23,13 @@ from steinray._types import Array
 SHARD = 128  # chains in one worker's task. It is fixed, so that the draws do not depend on the number of workers
 
 
-def _unbarred(emulator: Emulator, target: Target) -> EmulatedDensity:
-    """With no walls and no barrier. An exact move may be rejected far from the nodes, but must be able to try there."""
-    return EmulatedDensity(emulator, target, overstep=np.inf, barrier=0)
+def _density(emulator: Emulator | NeuralEmulator, target: Target) -> Density:
+    return NeuralDensity(emulator, target) if isinstance(emulator, NeuralEmulator) else unbarred(emulator, target)
 
 
 @record("delayed_acceptance")
 class DelayedAcceptance(MetropolisHastings):
-    emulator: Emulator
+    emulator: Emulator | NeuralEmulator
     sweep: pilot.Sweep
     extent: Array  # (2, d): the least and the greatest of the calls that lie in the posterior
 
@@ -46,10 +47,14 @@ class DelayedAcceptance(MetropolisHastings):
         return np.concatenate(ends), np.concatenate(log_corrections)
 
     def _run_on_emulator(self, x: Array, seed: int, target: Target) -> tuple[Array, Array]:
-        density = _unbarred(self.emulator, target)
+        density = _density(self.emulator, target)
         start = density.points(x, Order.GRADIENT)
         end = self.sweep.run(density, np.random.default_rng(seed), start)
         return end.x, end.energy - start.energy
+
+    @property
+    def kriging(self) -> Emulator:
+        return self.emulator.kriging if isinstance(self.emulator, NeuralEmulator) else self.emulator
 
     def extrapolated(self, x: Array) -> Array:
         """The coordinates in which the draws x have gone over half a sd past what the emulator was fitted to."""
@@ -63,21 +68,38 @@ _NEEDED_GAIN = 1.25  # over the present moves. Changing to an emulator costs the
 _TAIL_MARGIN = 5  # a call lies in the posterior if its U is within this, and 2√d, of the chains' median
 
 
-def is_usable(emulator: Emulator, esjd_to_beat: float = 0) -> bool:
+def is_usable(emulator: Emulator | NeuralEmulator, esjd_to_beat: float = 0) -> bool:
     acceptance = math.exp(-emulator.error)  # roughly
     return bool(acceptance > np.clip(_NEEDED_GAIN * esjd_to_beat, *_NEEDED_ACCEPTANCE))
+
+
+_ROUGH = 0.1  # an error in U. A chain then meets points at which it is many times that, and stays
+
+
+def _refitted(
+    target: Target, rng: np.random.Generator, calls: Points, draws: Array, earlier: Emulator
+) -> Emulator | NeuralEmulator:
+    """Where kriging is rough, and there are more calls than it takes, a network is laid over it if that errs less."""
+    kriging = emulators.refit(target, rng, calls, draws, earlier)
+    if target.description.outputs and kriging.error > _ROUGH and len(calls) > emulators.THOROUGH.most_nodes:
+        network = neural.fit(target, rng, calls, draws, kriging)
+        return network if network.error < kriging.error else kriging
+    return kriging
 
 
 def _fit(training: Training, seed: int, target: Target) -> DelayedAcceptance | None:
     calls, x, earlier, rng = training.history, training.points.x, training.emulator, np.random.default_rng(seed)
     ceiling = np.median(training.points.energy) + _TAIL_MARGIN + 2 * x.shape[1] ** 0.5
     plausible = calls.x[calls.energy <= ceiling]
+    emulator: Emulator | NeuralEmulator
     if earlier is None:
         emulator = emulators.fit(target, rng, calls, [x], emulators.QUICK)
     else:
         calls = Points.concatenate([calls, training.points])  # a stuck chain's state may be older than the history
-        emulator = emulators.refit(target, rng, calls, np.r_[x, plausible], earlier)
+        emulator = _refitted(target, rng, calls, np.r_[x, plausible], earlier)
     if not is_usable(emulator, training.esjd_to_beat):
         return None
-    sweep, _ = pilot.tune(_unbarred(emulator, target), rng, x, plausible, training.mixture)
+    sweep, _ = pilot.tune(_density(emulator, target), rng, x, plausible, training.mixture)
+    if earlier:
+        sweep = sweep.having_learnt(_density(emulator, target), rng, np.r_[x, plausible])
     return DelayedAcceptance(emulator, sweep, np.array([plausible.min(0), plausible.max(0)]))

@@ -10,9 +10,11 @@ from steinray._method.evaluation.density import Density
 from steinray._method.mcmc.coordinates import stretch
 from steinray._method.mcmc.coordinates.mapped import through
 from steinray._method.mcmc.coordinates.stretch import Stretch
+from steinray._method.mcmc.moves import redraw
 from steinray._method.mcmc.moves.hmc import Hmc, leapfrog_steps
 from steinray._method.mcmc.moves.independence import Independence
 from steinray._method.mcmc.moves.shared_round import SharedRound
+from steinray._method.numerics.autoregressive import Autoregressive
 from steinray._method.numerics.linalg import covariance, outlying, spectral
 from steinray._method.numerics.mass_matrix import MassMatrix, misfit
 from steinray._method.numerics.mixtures import Mixture, defensive
@@ -21,6 +23,7 @@ from steinray._records import record
 from steinray._types import Array
 
 _SHORT_SHARE = 0.3  # of the trajectories take short steps, which a thin tail needs
+_CAREFUL, _CAREFUL_SHORT_SHARE = 0.7, 0.5  # a factor on the step, and that share, for chains that start in the tails
 
 
 @record("sweep")
@@ -36,6 +39,7 @@ class Sweep:
     trajectories: int
     stretch: Stretch | None = None  # with one, the next takes the trajectories' place, in its coordinates
     stretched: "Sweep | None" = None
+    learnt: Autoregressive | None = None  # with one, its proposals take the place of all but one trajectory
 
     def run(self, density: Density, rng: np.random.Generator, points: Points) -> Points:
         hmc = Hmc(self.mass_matrix, self.step_size, _SHORT_SHARE)
@@ -45,9 +49,21 @@ class Sweep:
             end = self.stretched.run(through(self.stretch, density), rng, start)
             points = points.accept((end.x != start.x).any(1), self.stretch.unwarped(end))
             return _jumped(density, rng, points, self.mixture, self.step_size)
+        if self.learnt:
+            points = hmc.step(density, rng, redraw.redrawn(density, rng, points, self.learnt))[0]
+            points = redraw.redrawn(density, rng, points, self.learnt)
+            return _jumped(density, rng, points, self.mixture, self.step_size)
         for _ in range(self.trajectories):
             points = _jumped(density, rng, hmc.step(density, rng, points)[0], self.mixture, self.step_size)
         return points
+
+    def having_learnt(self, density: Density, rng: np.random.Generator, known: Array) -> "Sweep":
+        """With a proposal that is learnt from points in the posterior."""
+        if self.stretch and self.stretched:
+            stretched = self.stretched.having_learnt(through(self.stretch, density), rng, self.stretch.forward(known))
+            return replace(self, stretched=stretched)
+        hmc = Hmc(self.mass_matrix, _CAREFUL * self.step_size, _CAREFUL_SHORT_SHARE)
+        return replace(self, learnt=redraw.learnt(density, rng, known, hmc))
 
 
 def _jumps(step_size: float) -> int:
