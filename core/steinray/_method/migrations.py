@@ -185,7 +185,12 @@ def _from_5(state: Node, arrays: Arrays) -> Node:
     return state
 
 
-_MIGRATIONS = [_from_1, _from_2, _from_3, _from_4, _from_5]  # entry k takes format k + 1 to k + 2
+def _from_6(state: Node, arrays: Arrays) -> Node:
+    """Format 7 adds the networks of delayed acceptance: an emulator's, and a sweep's learnt proposal."""
+    return state
+
+
+_MIGRATIONS = [_from_1, _from_2, _from_3, _from_4, _from_5, _from_6]  # entry k takes format k + 1 to k + 2
 FORMAT = len(_MIGRATIONS) + 1
 
 

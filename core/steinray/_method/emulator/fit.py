@@ -77,15 +77,19 @@ def _in_posterior(calls: Points) -> Array:
     return np.asarray(calls.energy - calls.energy.min() < 2 * typical_height(calls.x.shape[1]))
 
 
+_MOST_APART = 2048  # calls. Choosing them takes this many passes over the others
+
+
 def worth_keeping(calls: Points, count: int) -> Points:
     """That many, in their order. Up to half lie in the posterior and far apart, and the others are the latest.
 
     Chains reach a tail only now and then. An emulator of their latest calls alone would forget it, and hold them there.
     """
-    older = np.flatnonzero(_in_posterior(calls)[: len(calls) - count // 2])
-    if len(older) > count // 2:
+    spread = min(count // 2, _MOST_APART)
+    older = np.flatnonzero(_in_posterior(calls)[: len(calls) - count + spread])
+    if len(older) > spread:
         x = calls.x[older]
-        older = older[farthest_points((x - x.mean(0)) @ lower_inverse(cholesky(covariance(x))).T, count // 2)]
+        older = older[farthest_points((x - x.mean(0)) @ lower_inverse(cholesky(covariance(x))).T, spread)]
     older = np.unique(older)
     return calls.take(np.union1d(older, np.setdiff1d(np.arange(len(calls)), older)[len(older) - count :]))
 

@@ -1,8 +1,10 @@
-"""A neural network of a simulator's outputs, for where kriging has stayed rough and thousands of calls are at hand.
+"""A neural network of a simulator's outputs, for where more calls are at hand than kriging can take.
 
 Kriging takes the cube of its nodes in time, and one kernel must suit all the outputs, everywhere. A network learns from
-every call, finds for itself which combinations of the inputs matter where, and is quicker to evaluate. It has no
-leave-one-out errors and no reach, so it serves only delayed acceptance, which is exact however wrong it is.
+every call, and finds for itself which combinations of the inputs matter where. But nearly all those calls fit the data,
+so it predicts a good fit in many a place that it has not seen. Kriging's slopes go on there, and give Û a floor.
+
+It has no leave-one-out errors, so it serves only delayed acceptance, which is exact however wrong it is.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,11 +29,11 @@ class NeuralEmulator:
     scales: Scales
     network: Network
     logged: Array  # (outputs,): the network gives the logarithm
-    ceiling: float
+    ceiling: float  # of Û. No chain goes above it, so the floor is not worth working out there
     error: float = np.nan  # the mean in U, at calls in the posterior that it was not trained on
 
 
-_TRUST = 5
+_TRUST = 5  # how far the floor is below kriging's Û, which can be too high by about that in a tail
 
 
 @dataclass(frozen=True)
@@ -67,12 +69,13 @@ class NeuralDensity:
         return emulated_points(x, energy, gradient, order)
 
 
+_CEILING = 4  # typical heights
 _HELD_OUT = 200  # calls, which give the error to about a fifth of itself
 _WIDEST_LOG = 1  # a sd in the posterior. An output that ranges wider is often near 0, where its logarithm is wild
 
 
 def fit(target: Target, rng: np.random.Generator, calls: Points, draws: Array, kriging: Emulator) -> NeuralEmulator:
-    """`draws` show roughly where the posterior lies. Calls far above it count for little, but keep hollows out."""
+    """`draws` show roughly where the posterior lies. The further a call is above it, the less it counts."""
     calls = calls.take(np.unique(calls.x, axis=0, return_index=True)[1])
     height = (calls.energy - calls.energy.min()) / typical_height(calls.x.shape[1])
     inside = rng.permutation(np.flatnonzero(height < 2))
@@ -84,12 +87,12 @@ def fit(target: Target, rng: np.random.Generator, calls: Points, draws: Array, k
     mean, units = y[inside].mean(0), _sensitivities(target, calls.take(held), logged)
     # The outputs are linear in the last hidden layer, so they can have no more components than it has units.
     basis = np.linalg.svd((y[inside] - mean) * units, full_matrices=False)[2][: network.WIDTH]
-    scores = (y - mean) * units @ basis.T
-    size, scales = max(float(scores[inside].std()), TINY), scales_of(target.description, draws, warp=True)
+    scores = (y - mean) * units @ basis.T  # in sds of the noise
+    size, scales = max(float(scores[inside].std()), 1), scales_of(target.description, draws, warp=True)
     trained = network.regression(
         rng, scales.whiten(calls.x[rows]), scores[rows] / size, size / np.maximum(height[rows], 1)
     )
-    ceiling = calls.energy.min() + 4 * typical_height(calls.x.shape[1])
+    ceiling = calls.energy.min() + _CEILING * typical_height(calls.x.shape[1])
     emulator = NeuralEmulator(kriging, scales, trained.followed_by(size * basis / units, mean), logged, ceiling)
     errors = abs(NeuralDensity(emulator, target).points(calls.x[held], Order.VALUE).energy - calls.energy[held])
     return replace(emulator, error=float(np.minimum(errors, WORST_ERROR).mean()))

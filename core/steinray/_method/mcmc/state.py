@@ -25,6 +25,8 @@ CHEAP_TUNING = 4  # transitions: the fewest from which an ESJD can be estimated
 _HMC_TUNING = 12  # transitions: four each to settle the step size under the first mass matrix, and under two refits
 SHARES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # never 0 or 1: each kind of move reaches places that the other cannot
 _MOST_EVALUATED = 4096  # more than an emulator takes, so that its nodes can be chosen to be far apart
+# A network takes any number. From 15,000 calls it errs a third as much as from 3,000. The outputs take at most 16 MB.
+_MOST_FOR_NETWORK, _MOST_OUTPUT_NUMBERS = 16384, 2**21
 
 
 @record("experience")
@@ -45,9 +47,12 @@ class Experience:
     def having_tried(self, points: Points) -> "Experience":
         evaluated = Points.concatenate([self.evaluated, points])
         finite = np.flatnonzero(np.isfinite(evaluated.energy))
-        if self.emulator and len(finite) > _MOST_EVALUATED:  # it thins by a quarter, so that it seldom has to
-            return replace(self, evaluated=worth_keeping(evaluated.take(finite), _MOST_EVALUATED * 3 // 4))
-        return replace(self, evaluated=evaluated.take(finite[-_MOST_EVALUATED:]))
+        most, outputs = _MOST_EVALUATED, evaluated.predicted.shape[1]
+        if self.emulator and outputs:
+            most = max(most, min(_MOST_FOR_NETWORK, _MOST_OUTPUT_NUMBERS // outputs))
+        if self.emulator and len(finite) > most:  # it thins by a quarter, so that it seldom has to
+            return replace(self, evaluated=worth_keeping(evaluated.take(finite), most * 3 // 4))
+        return replace(self, evaluated=evaluated.take(finite[-most:]))
 
 
 @record("kernel")

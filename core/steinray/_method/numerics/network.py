@@ -102,13 +102,14 @@ def trained(rng: np.random.Generator, sizes: Sequence[int], batch: Callable[[], 
     return Network(tuple(Layer(matrix.astype(float)) for matrix in matrices))
 
 
-_DEPTH, _STEPS, _BATCH = 4, 10_000, 128  # some seconds, whatever the number of points
-_QUADRATIC = 0.03  # a weighted error. The loss is linear past it, so that no wild point can spoil the fit
+_DEPTH, _STEPS, _BATCH = 4, 10_000, 256  # some seconds, whatever the number of points
+_QUADRATIC = 0.1  # a weighted error. The loss is linear past it, so that no wild point can spoil the fit
+_LARGEST = 1e6  # of any number, so that float32 holds an error's square
 
 
 def regression(rng: np.random.Generator, z: Array, y: Array, weights: Array) -> Network:
     """From z to y. Each point's error is multiplied by its weight."""
-    z, y, weights = (each.astype(np.float32) for each in (z, y, weights[:, None]))
+    z, y, weights = (each.clip(-_LARGEST, _LARGEST).astype(np.float32) for each in (z, y, weights[:, None]))
 
     def by_outputs(rows: Array, outputs: Array) -> Array:
         errors = (outputs - y[rows]) * weights[rows]

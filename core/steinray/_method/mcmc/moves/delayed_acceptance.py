@@ -73,33 +73,30 @@ def is_usable(emulator: Emulator | NeuralEmulator, esjd_to_beat: float = 0) -> b
     return bool(acceptance > np.clip(_NEEDED_GAIN * esjd_to_beat, *_NEEDED_ACCEPTANCE))
 
 
-_ROUGH = 0.1  # an error in U. A chain then meets points at which it is many times that, and stays
-
-
-def _refitted(
-    target: Target, rng: np.random.Generator, calls: Points, draws: Array, earlier: Emulator
-) -> Emulator | NeuralEmulator:
-    """Where kriging is rough, and there are more calls than it takes, a network is laid over it if that errs less."""
-    kriging = emulators.refit(target, rng, calls, draws, earlier)
-    if target.description.outputs and kriging.error > _ROUGH and len(calls) > emulators.THOROUGH.most_nodes:
-        network = neural.fit(target, rng, calls, draws, kriging)
-        return network if network.error < kriging.error else kriging
-    return kriging
+_HARMLESS = 0.05  # an error in U. A network that errs no more is kept, since it also fills the hollows of kriging
+_MOST_ANCESTORS = 3072  # calls, from which a proposal is learnt
 
 
 def _fit(training: Training, seed: int, target: Target) -> DelayedAcceptance | None:
     calls, x, earlier, rng = training.history, training.points.x, training.emulator, np.random.default_rng(seed)
     ceiling = np.median(training.points.energy) + _TAIL_MARGIN + 2 * x.shape[1] ** 0.5
-    plausible = calls.x[calls.energy <= ceiling]
-    emulator: Emulator | NeuralEmulator
+    plausible = calls.take(np.flatnonzero(calls.energy <= ceiling))
+    # A black box that has taken more calls than kriging can use is hard, and worth the seconds that networks take.
+    hard = earlier is not None and len(calls) > emulators.THOROUGH.most_nodes
     if earlier is None:
-        emulator = emulators.fit(target, rng, calls, [x], emulators.QUICK)
+        kriging = emulators.fit(target, rng, calls, [x], emulators.QUICK)
     else:
         calls = Points.concatenate([calls, training.points])  # a stuck chain's state may be older than the history
-        emulator = _refitted(target, rng, calls, np.r_[x, plausible], earlier)
+        kriging = emulators.refit(target, rng, calls, np.r_[x, plausible.x], earlier)
+    emulator: Emulator | NeuralEmulator = kriging
+    if hard and target.description.outputs:
+        network = neural.fit(target, rng, calls, np.r_[x, plausible.x], kriging)
+        emulator = network if network.error < max(kriging.error, _HARMLESS) else kriging
     if not is_usable(emulator, training.esjd_to_beat):
         return None
-    sweep, _ = pilot.tune(_density(emulator, target), rng, x, plausible, training.mixture)
-    if earlier:
-        sweep = sweep.having_learnt(_density(emulator, target), rng, np.r_[x, plausible])
-    return DelayedAcceptance(emulator, sweep, np.array([plausible.min(0), plausible.max(0)]))
+    density = _density(emulator, target)
+    sweep, _ = pilot.tune(density, rng, x, plausible.x, training.mixture)
+    if hard:
+        ancestors = emulators.worth_keeping(plausible, min(len(plausible), _MOST_ANCESTORS))
+        sweep = sweep.having_learnt(density, rng, np.r_[x, ancestors.x])
+    return DelayedAcceptance(emulator, sweep, np.array([plausible.x.min(0), plausible.x.max(0)]))
