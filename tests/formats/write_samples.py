@@ -12,7 +12,7 @@ import numpy as np
 
 import steinray as sr
 from benchmarks import cases, hard_cases
-from method import populations
+from method import populations, rates
 from method.stepping import regression, run_of
 from steinray._errors import ModelError
 from steinray._method import checkpoint
@@ -60,6 +60,7 @@ HARDER = {
         sr.examples.double_banana,
         lambda state: state.chains and state.chains.best and state.chains.kernel.delayed_acceptance,
     ),
+    "networks": (rates.model, rates.has_networks),
     "mixing": (sr.examples.double_banana, lambda state: state.chains and state.chains.schedule.finding),
     "funnel": (lambda: cases.funnel(8), lambda state: state.chains and state.chains.warp and state.chains.window),
     "stretch": (

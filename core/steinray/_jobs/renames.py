@@ -4,7 +4,7 @@ A pickle names private modules, and queued jobs and released clients hold pickle
 a model can hold needs an entry here, and renaming an attribute needs a `__setstate__` on its class.
 """
 
-EARLIER_RELEASES = ("0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0")
+EARLIER_RELEASES = ("0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0", "0.6.0")
 
 # Both tables lead straight to today's place.
 _MODULES = {
