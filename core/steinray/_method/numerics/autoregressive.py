@@ -17,6 +17,7 @@ from steinray._types import Array
 
 _COMPONENTS = 4
 _LOG_SCALES = (-7, 3)  # their range, in whitened units
+_WIDE_SHARE, _WIDE_SCALE = 0.08, 3  # of each conditional is so much wider than was learnt, for what the points missed
 _UNDERFLOW = 1e-30  # a density. Float32 holds little less
 
 
@@ -32,6 +33,10 @@ class _Conditionals(NamedTuple):
         logits, centres, log_scales = np.split(outputs, 3, 1)
         weights = np.exp(logits - logits.max(1, keepdims=True))
         return cls(weights / weights.sum(1, keepdims=True), centres, np.exp(log_scales.clip(*_LOG_SCALES)))
+
+    def defensive(self) -> "_Conditionals":
+        weights = np.hstack([(1 - _WIDE_SHARE) * self.weights, _WIDE_SHARE * self.weights])
+        return _Conditionals(weights, np.tile(self.centres, 2), np.hstack([self.scales, _WIDE_SCALE * self.scales]))
 
     def draw(self, rng: np.random.Generator) -> Array:
         n = len(self.weights)
@@ -71,7 +76,7 @@ class Autoregressive:
         """The log density. With `rng`, it first draws each coordinate of z, in place."""
         total = np.full(len(z), -np.log(np.diag(self.factor)).sum())
         for i in range(z.shape[1]):
-            conditionals = _Conditionals.of(self.network.forward(_inputs(z, np.full(len(z), i)))[0])
+            conditionals = _Conditionals.of(self.network.forward(_inputs(z, np.full(len(z), i)))[0]).defensive()
             if rng:
                 z[:, i] = conditionals.draw(rng)
             total += np.log(conditionals.terms(z[:, i]).sum(1))

@@ -23,7 +23,7 @@ from steinray._records import record
 from steinray._types import Array
 
 _SHORT_SHARE = 0.3  # of the trajectories take short steps, which a thin tail needs
-_CAREFUL, _CAREFUL_SHORT_SHARE = 0.7, 0.5  # a factor on the step, and that share, for chains that start in the tails
+_CAREFUL, _CAREFUL_SHORT_SHARE = 0.5, 0.5  # a factor on the step, and that share, for chains that start in the tails
 
 
 @record("sweep")

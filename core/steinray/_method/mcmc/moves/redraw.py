@@ -13,16 +13,32 @@ from steinray._method.numerics.autoregressive import Autoregressive
 from steinray._models.base import Order, Points
 from steinray._types import Array
 
-_GENERATIONS = 6  # trajectories from each known point. From the points alone it would learn their gaps as well
+_GENERATIONS = 5  # trajectories from each point. From the points alone it would learn their gaps as well
+_TRIALS, _STICKIEST = 50_000, 1500
+_AT_A_TIME = 1024  # points. It bounds the memory of their predictions
 
 
 def learnt(density: Density, rng: np.random.Generator, known: Array, hmc: Hmc) -> Autoregressive:
-    """From points in the posterior. They should hold more than its share of the tails, so that no chain stays there."""
-    points, seen = density.points(known, Order.GRADIENT), [known]
+    """From points in the posterior, which should hold more than its share of the tails.
+
+    A chain stays wherever the density is far above the proposal's. So a first proposal is used to find such places, and
+    the second learns them too, as in incremental mixture importance sampling (Raftery and Bao, 2010).
+    """
+    seen = _with_descendants(density, rng, known, hmc)
+    first = autoregressive.fit(rng, seen)
+    x = np.r_[seen, first.draw(rng, _TRIALS)[0]]
+    parts = np.array_split(x, len(x) // _AT_A_TIME)
+    shortage = np.concatenate([-density.points(each, Order.VALUE).energy - first.log_density(each) for each in parts])
+    stickiest = x[np.argsort(-shortage, kind="stable")[:_STICKIEST]]
+    return autoregressive.fit(rng, np.r_[seen, _with_descendants(density, rng, stickiest, hmc)])
+
+
+def _with_descendants(density: Density, rng: np.random.Generator, x: Array, hmc: Hmc) -> Array:
+    points, seen = density.points(x, Order.GRADIENT), [x]
     for _ in range(_GENERATIONS):
         points = hmc.step(density, rng, points)[0]
         seen.append(points.x)
-    return autoregressive.fit(rng, np.concatenate(seen))
+    return np.concatenate(seen)
 
 
 _BATCHES, _AT_ONCE = 4, 8  # proposals for each chain. They do not depend on its state, so several share an evaluation
