@@ -81,15 +81,16 @@ def _fit(training: Training, seed: int, target: Target) -> DelayedAcceptance | N
     calls, x, earlier, rng = training.history, training.points.x, training.emulator, np.random.default_rng(seed)
     ceiling = np.median(training.points.energy) + _TAIL_MARGIN + 2 * x.shape[1] ** 0.5
     plausible = calls.take(np.flatnonzero(calls.energy <= ceiling))
-    # A black box that has taken more calls than kriging can use is hard, and worth the seconds that networks take.
-    hard = earlier is not None and len(calls) > emulators.THOROUGH.most_nodes
+    # A black box that has taken more calls than kriging can use is worth the seconds that networks take. But only a
+    # simulator has outputs for one to learn, and on kriging alone a learnt proposal mostly finds its hollows.
+    hard = bool(earlier and target.description.outputs) and len(calls) > emulators.THOROUGH.most_nodes
     if earlier is None:
         kriging = emulators.fit(target, rng, calls, [x], emulators.QUICK)
     else:
         calls = Points.concatenate([calls, training.points])  # a stuck chain's state may be older than the history
         kriging = emulators.refit(target, rng, calls, np.r_[x, plausible.x], earlier)
     emulator: Emulator | NeuralEmulator = kriging
-    if hard and target.description.outputs:
+    if hard:
         network = neural.fit(target, rng, calls, np.r_[x, plausible.x], kriging)
         emulator = network if network.error < max(kriging.error, _HARMLESS) else kriging
     if not is_usable(emulator, training.esjd_to_beat):
