@@ -30,6 +30,8 @@ def check_window(density: Density, settings: Settings, chains: Chains, *, probe_
     ):
         chains = replace(chains, best=diagnosis, best_warp=chains.warp)
     chains = chains.scheduled(tails_probed=True, check_at=check_after(len(chains.window)))
+    if passed and rests_on_one_stay(chains.window):  # the moves must be fitted to that place, as to any cut tail
+        return chains.scheduled(finding=replace(_finding(settings, chains, diagnosis), passed=False, stops_short=True))
     if passed and _is_worth_doubling(diagnosis, settings, chains.schedule):
         return chains.scheduled(has_passed=True, check_at=2 * len(chains.window), limit=2 * len(chains.window))
     failures = chains.schedule.checks_with_failures + (passed and diagnosis.too_many_failures)
@@ -62,6 +64,27 @@ def _is_worth_doubling(diagnosis: Diagnosis, settings: Settings, schedule: Sched
         return bool(((errors > (_WARNED_OF if schedule.cheap else least)) & (errors < most)).any())
     stayed = _STAYED * by_parameter(ess_sd, values) < values[..., 0].size
     return schedule.cheap and len(values) <= _SHORT and bool((stayed & (errors > least) & (errors < most)).any())
+
+
+_LONG_STAY = 8  # draws. A long tail's furthest draw is seldom repeated so often
+_MOST_OF_VARIANCE = 0.17  # with more, the sd is a tenth larger than it would be without
+
+
+def rests_on_one_stay(window: Window) -> bool:
+    """A chain stayed long at one point, so far out on the user's scale that a sd is largely its doing.
+
+    The criteria can miss that, since they look at ranks and at the unconstrained scale.
+    """
+    x, values = np.array(window.x), np.array(window.values)
+    squares = (values - values.mean((0, 1))) ** 2
+    furthest = squares.reshape(-1, values.shape[2]).argmax(0)
+    times, chains = np.unravel_index(furthest, values.shape[:2])
+    repeats = np.array(
+        [(x[:, chain] == x[time, chain]).all(1).sum() for time, chain in zip(times, chains, strict=True)]
+    )
+    return bool(
+        ((repeats >= _LONG_STAY) & (repeats * squares.max((0, 1)) > _MOST_OF_VARIANCE * squares.sum((0, 1)))).any()
+    )
 
 
 def _unwarped(window: Window, warp: Map) -> Window:
