@@ -91,11 +91,8 @@ def _by_outputs(t: Array, outputs: Array) -> Array:
     return np.hstack([mixture.weights - shares, -shares * pull / mixture.scales, shares * (1 - pull * u)])
 
 
-_DEPTH, _STEPS, _BATCH = (
-    3,
-    4000,
-    256,
-)  # about two seconds. Longer training fits the bulk better, and the tails no better
+# About two seconds. Longer training fits the bulk better, and the tails no better.
+_DEPTH, _STEPS, _BATCH = 3, 4000, 256
 
 
 def fit(rng: np.random.Generator, x: Array) -> Autoregressive:
